@@ -1,0 +1,1 @@
+"""Optimise water distribution networks in Pyomo, with proven bounds."""

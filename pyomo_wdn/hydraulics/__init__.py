@@ -1,0 +1,1 @@
+"""The content-based active-set method on arrays. Nothing here imports Pyomo."""

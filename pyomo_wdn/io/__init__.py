@@ -1,0 +1,1 @@
+"""Files in and out, and bridges to EPANET and WNTR."""
