@@ -1,0 +1,225 @@
+"""One steady state's demands, source heads and link settings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from math import isfinite
+from numbers import Real
+
+import numpy as np
+
+from pyomo_wdn.arrays import Bools, Floats, Ints
+from pyomo_wdn.errors import InputError
+from pyomo_wdn.network.elements import Control
+from pyomo_wdn.network.graph import Graph
+from pyomo_wdn.network.network import Network
+
+CLOSED, OPEN, ACTIVE = 0, 1, 2
+STATUS_NAMES = ("closed", "open", "active")
+_CODES = {name: code for code, name in enumerate(STATUS_NAMES)}
+# Levels that are equal in the file may differ by rounding once they are heads in metres.
+_LEVEL_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Loading:
+    """One period: the patterns at `hour`, with every demand times `demand_factor`.
+
+    `demands` (m³/s by junction, not scaled again) and `heads` (m by reservoir or tank) replace
+    the network's values. The pressure limits replace those of the model in this period.
+    """
+
+    name: str | None = None
+    hour: float = 0
+    demand_factor: float = 1
+    demands: Mapping[str, float] = field(default_factory=dict)
+    heads: Mapping[str, float] = field(default_factory=dict)
+    min_pressure: float | Mapping[str, float] | None = None
+    max_pressure: float | Mapping[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        for what, value in (("hour", self.hour), ("demand factor", self.demand_factor)):
+            if not (isinstance(value, Real) and isfinite(value) and value >= 0):
+                raise InputError(f"the {what} must be a number from 0 up, not {value!r}")
+        for what, values in (("demand", self.demands), ("head", self.heads)):
+            for node, value in values.items():
+                if not (isinstance(value, Real) and isfinite(value)):
+                    raise InputError(f"the {what} at {node!r} must be a number, not {value!r}")
+
+
+@dataclass(frozen=True, eq=False)
+class Period:
+    """A loading as arrays: `demand` by junction, `head` by source, and the rest by link.
+
+    `status` is CLOSED, OPEN, or ACTIVE for a valve that follows its setting. `setting` is a
+    valve's setting or a pump's speed. `forward` and `backward` say which way water may flow; both
+    are false for a closed link. An FCV's limit is in its setting alone.
+    """
+
+    loading: Loading
+    demand: Floats
+    head: Floats
+    status: Ints
+    setting: Floats
+    forward: Bools
+    backward: Bools
+
+    @property
+    def usable(self) -> Bools:
+        """The links that can carry water."""
+        return self.forward | self.backward
+
+
+class Schedule:
+    """Resolves loadings of one network, whose elements it reads once.
+
+    `pressure_controls` are the controls on junction pressure, which only a solution can trigger.
+    """
+
+    def __init__(self, network: Network, graph: Graph | None = None) -> None:
+        self.network = network
+        self.graph = graph or Graph.of(network)
+        self.pressure_controls = [c for c in network.controls if c.node in network.junctions]
+        self._first_pump = len(network.pipes)
+        self._first_valve = self._first_pump + len(network.pumps)
+        controlled = {control.link for control in network.controls}
+        self._controlled = {n: i for i, n in enumerate(self.graph.links) if n in controlled}
+        for name in controlled - self._controlled.keys():
+            raise InputError(f"a control names the undefined link {name!r}")
+        self._read_demands()
+        self._read_links()
+
+    def period(self, loading: Loading | None = None) -> Period:
+        """The period after patterns, statuses and the controls that act at time zero."""
+        loading = loading or Loading()
+        factors = self._factors(loading.hour)
+        head = self._heads(loading, factors)
+        status, setting = self._status.copy(), self._setting.copy()
+        for link, pump in enumerate(self.network.pumps.values(), self._first_pump):
+            if pump.pattern is not None:
+                setting[link] = factors[pump.pattern]
+                status[link] = OPEN if setting[link] > 0 else CLOSED
+        for control in self.network.controls:
+            if self._acts_at_start(control, head):
+                self._apply(control, status, setting)
+        demand = self._demands(loading, factors)
+        return Period(loading, demand, head, status, setting, *self._directions(status, head))
+
+    def switched(self, period: Period, controls: list[Control]) -> Period:
+        """The period after `controls` have acted in order; the same object if nothing changes."""
+        status, setting = period.status.copy(), period.setting.copy()
+        for control in controls:
+            self._apply(control, status, setting)
+        if np.array_equal(status, period.status) and np.array_equal(setting, period.setting):
+            return period
+        forward, backward = self._directions(status, period.head)
+        return replace(period, status=status, setting=setting, forward=forward, backward=backward)
+
+    def _read_demands(self) -> None:
+        junctions = self.network.junctions.values()
+        demands = [demand for junction in junctions for demand in junction.demands]
+        counts = np.array([len(junction.demands) for junction in junctions], np.intp)
+        self._junction = np.repeat(np.arange(len(counts)), counts)
+        self._base = np.array([demand.base for demand in demands], float)
+        index = {name: i for i, name in enumerate([None, *self.network.patterns])}
+        try:
+            self._pattern = np.array([index[demand.pattern] for demand in demands], np.intp)
+        except KeyError as error:
+            raise InputError(f"a demand follows the undefined pattern {error}") from None
+
+    def _read_links(self) -> None:
+        pipes, pumps = self.network.pipes.values(), self.network.pumps.values()
+        valves = self.network.valves.values()
+        self._status = np.full(len(self.graph.links), OPEN, np.int8)
+        self._setting = np.zeros(len(self.graph.links))
+        self._one_way = np.zeros(len(self.graph.links), bool)
+        self._regulator = np.zeros(len(self.graph.links), bool)
+        for link, pipe in enumerate(pipes):
+            if pipe.check_valve:
+                self._one_way[link] = True
+            if pipe.status == "closed":
+                self._status[link] = CLOSED
+        for link, pump in enumerate(pumps, self._first_pump):
+            self._one_way[link], self._setting[link] = True, pump.speed
+            if pump.status == "closed" or pump.speed <= 0:
+                self._status[link] = CLOSED
+        for link, valve in enumerate(valves, self._first_valve):
+            self._status[link], self._setting[link] = _CODES[valve.status], valve.setting
+            self._regulator[link] = valve.kind in ("PRV", "PSV")
+
+    def _factors(self, hour: float) -> dict[str | None, float]:
+        """Each pattern's multiplier, and under None the default pattern's."""
+        options, patterns = self.network.options, self.network.patterns
+        # Half a second guards against hours such as 1/3 that round down.
+        step = int((hour * 3600 + options.pattern_start + 0.5) // (options.pattern_step or 3600))
+        factors: dict[str | None, float] = {None: 1.0}
+        factors.update({k: v[step % len(v)] if v else 1.0 for k, v in patterns.items()})
+        factors[None] = factors.get(options.default_pattern, 1.0)
+        return factors
+
+    def _demands(self, loading: Loading, factors: dict[str | None, float]) -> Floats:
+        scale = loading.demand_factor * self.network.options.demand_multiplier
+        flows = self._base * np.array(list(factors.values()))[self._pattern]
+        demand = float(scale) * np.bincount(self._junction, flows, self.graph.junction_count)
+        for name, value in loading.demands.items():
+            if name not in self.network.junctions:
+                raise InputError(f"the loading gives a demand to {name!r}, which is not a junction")
+            demand[self.graph.node_index[name]] = value
+        return demand
+
+    def _heads(self, loading: Loading, factors: dict[str | None, float]) -> Floats:
+        heads = {
+            name: reservoir.head
+            * (1.0 if reservoir.pattern is None else factors[reservoir.pattern])
+            for name, reservoir in self.network.reservoirs.items()
+        }
+        heads.update({name: t.elevation + t.level for name, t in self.network.tanks.items()})
+        for name in loading.heads:
+            if name not in heads:
+                raise InputError(f"the loading gives a head to {name!r}, which is not a source")
+        return np.array(list({**heads, **loading.heads}.values()), float)
+
+    def _acts_at_start(self, control: Control, head: Floats) -> bool:
+        if control.when == "time":
+            return control.value == 0
+        if control.when == "clocktime":
+            return (control.value - self.network.options.start_clocktime) % 86400 == 0
+        if control.node is None or control.node in self.network.junctions:
+            return False
+        tank = self.network.tanks.get(control.node)
+        if tank is None:
+            # EPANET compares volumes, and a reservoir's is the same at every level.
+            return True
+        source = self.graph.node_index[control.node] - self.graph.junction_count
+        excess = head[source] - tank.elevation - control.value
+        return bool((excess if control.when == "above" else -excess) >= -_LEVEL_TOLERANCE)
+
+    def _apply(self, control: Control, status: Ints, setting: Floats) -> None:
+        link = self._controlled[control.link]
+        is_valve = link >= self._first_valve
+        if control.setting is None or control.status == "closed":
+            status[link] = _CODES[control.status or "open"]
+            if not is_valve and status[link] != CLOSED:
+                status[link], setting[link] = OPEN, float(link >= self._first_pump)
+        elif is_valve:
+            status[link], setting[link] = ACTIVE, control.setting
+        else:
+            status[link], setting[link] = OPEN if control.setting > 0 else CLOSED, control.setting
+
+    def _directions(self, status: Ints, head: Floats) -> tuple[Bools, Bools]:
+        graph = self.graph
+        full, empty = np.zeros((2, len(graph.nodes)), bool)
+        first = len(self.network.reservoirs)
+        for source, tank in enumerate(self.network.tanks.values(), first):
+            if tank.diameter > 0 or tank.volume_curve:
+                level, node = head[source] - tank.elevation, graph.junction_count + source
+                full[node] = level >= tank.max_level - _LEVEL_TOLERANCE and not tank.overflow
+                empty[node] = level <= tank.min_level + _LEVEL_TOLERANCE
+        one_way = self._one_way | (self._regulator & (status == ACTIVE))
+        forward = (status != CLOSED) & ~(empty[graph.start] | full[graph.end])
+        backward = (status != CLOSED) & ~(one_way | full[graph.start] | empty[graph.end])
+        return forward, backward
+
+
+def resolve_period(network: Network, loading: Loading | None = None) -> Period:
+    """One period of a network. For several, keep a `Schedule`."""
+    return Schedule(network).period(loading)
