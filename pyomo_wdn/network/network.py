@@ -1,9 +1,16 @@
 """The network: its elements by ID."""
 
-from dataclasses import dataclass, field
+from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields, replace
+from operator import attrgetter
+from typing import Any, TypeVar
+
+from pyomo_wdn.errors import InputError
 from pyomo_wdn.network.elements import (
     Control,
+    Demand,
     Junction,
     Link,
     Options,
@@ -11,9 +18,23 @@ from pyomo_wdn.network.elements import (
     Point,
     Pump,
     Reservoir,
+    Status,
     Tank,
     Valve,
+    ValveKind,
 )
+from pyomo_wdn.network.validation import faults
+
+_Element = TypeVar("_Element", Junction, Reservoir, Tank, Pipe, Pump, Valve)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The file that a network was read from, kept so that `write_inp` can change only what differs."""
+
+    name: str
+    encoding: str
+    text: str = field(repr=False)
 
 
 @dataclass(repr=False)
@@ -31,6 +52,15 @@ class Network:
     controls: list[Control] = field(default_factory=list)
     coordinates: dict[str, Point] = field(default_factory=dict)
     options: Options = field(default_factory=Options)
+    origin: Origin | None = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        counts = [
+            f"{count} {kind}{'' if count == 1 else 's'}"
+            for kind in ("junction", "reservoir", "tank", "pipe", "pump", "valve")
+            if (count := len(getattr(self, f"{kind}s")))
+        ]
+        return f"<Network: {', '.join(counts) or 'empty'}>"
 
     @property
     def sources(self) -> list[str]:
@@ -46,3 +76,155 @@ class Network:
     def links(self) -> dict[str, Link]:
         """Pipes, then pumps, then valves. Arrays over links follow this order."""
         return {**self.pipes, **self.pumps, **self.valves}
+
+    def add_junction(
+        self,
+        id: str,
+        elevation: float = 0.0,
+        demand: float = 0.0,
+        pattern: str | None = None,
+        emitter: float = 0.0,
+        coordinates: Point | None = None,
+    ) -> Junction:
+        """Add a junction that draws `demand` m³/s times its pattern."""
+        demands = [Demand(demand, pattern)] if demand != 0 or pattern is not None else []
+        return self._add_node(
+            self.junctions, id, Junction(elevation, demands, emitter), coordinates
+        )
+
+    def add_reservoir(
+        self, id: str, head: float, pattern: str | None = None, coordinates: Point | None = None
+    ) -> Reservoir:
+        """Add a source of unlimited water at `head` m times its pattern."""
+        return self._add_node(self.reservoirs, id, Reservoir(head, pattern), coordinates)
+
+    def add_tank(
+        self,
+        id: str,
+        elevation: float,
+        level: float,
+        min_level: float,
+        max_level: float,
+        diameter: float,
+        min_volume: float = 0.0,
+        volume_curve: Iterable[Point] | None = None,
+        overflow: bool = False,
+        coordinates: Point | None = None,
+    ) -> Tank:
+        """Add a tank. Its levels are measured from its `elevation`."""
+        curve = _points(volume_curve)
+        tank = Tank(elevation, level, min_level, max_level, diameter, min_volume, curve, overflow)
+        return self._add_node(self.tanks, id, tank, coordinates)
+
+    def add_pipe(
+        self,
+        id: str,
+        start: str,
+        end: str,
+        length: float,
+        diameter: float,
+        roughness: float,
+        minor_loss: float = 0.0,
+        status: Status = "open",
+        check_valve: bool = False,
+        leak_area: float = 0.0,
+        leak_expansion: float = 0.0,
+    ) -> Pipe:
+        """Add a pipe. Its diameter is in m, as is a Darcy-Weisbach roughness."""
+        pipe = Pipe(start, end, length, diameter, roughness, minor_loss, status, check_valve)
+        pipe.leak_area, pipe.leak_expansion = leak_area, leak_expansion
+        return self._add_link(self.pipes, id, pipe)
+
+    def add_pump(
+        self,
+        id: str,
+        start: str,
+        end: str,
+        curve: Iterable[Point] | None = None,
+        power: float | None = None,
+        speed: float = 1.0,
+        pattern: str | None = None,
+        status: Status = "open",
+    ) -> Pump:
+        """Add a pump with a `curve` of (flow, head) points, or a constant `power` in W."""
+        pump = Pump(start, end, _points(curve), power, speed, pattern, status)
+        return self._add_link(self.pumps, id, pump)
+
+    def add_valve(
+        self,
+        id: str,
+        start: str,
+        end: str,
+        diameter: float,
+        kind: ValveKind,
+        setting: float = 0.0,
+        minor_loss: float = 0.0,
+        curve: Iterable[Point] | None = None,
+        status: Status = "active",
+    ) -> Valve:
+        """Add a valve. `Valve` explains the setting and the curve of each kind."""
+        valve = Valve(start, end, diameter, kind, setting, minor_loss, _points(curve), status)
+        return self._add_link(self.valves, id, valve)
+
+    def add_pattern(self, id: str, multipliers: Iterable[float]) -> list[float]:
+        """Add a pattern: one multiplier for each pattern step, repeated without end."""
+        _check_new_id("pattern", id, id in self.patterns)
+        self.patterns[id] = [float(multiplier) for multiplier in multipliers]
+        return self.patterns[id]
+
+    def _add_node(
+        self, family: dict[str, _Element], id: str, node: _Element, coordinates: Point | None
+    ) -> _Element:
+        _check_new_id("node", id, id in self.junctions or id in self.reservoirs or id in self.tanks)
+        family[id] = node
+        if coordinates is not None:
+            self.coordinates[id] = coordinates
+        return node
+
+    def _add_link(self, family: dict[str, _Element], id: str, link: _Element) -> _Element:
+        _check_new_id("link", id, id in self.pipes or id in self.pumps or id in self.valves)
+        family[id] = link
+        return link
+
+    def validate(self) -> None:
+        """Raise an InputError that names the first faulty element and the cause."""
+        for fault in faults(self):
+            raise InputError(str(fault))
+
+    def copy(self) -> Network:
+        """Return a copy that shares nothing mutable with this network."""
+        pipe_values = attrgetter(*(column.name for column in fields(Pipe)))
+        return replace(
+            self,
+            junctions={
+                id: Junction(
+                    junction.elevation,
+                    [Demand(d.base, d.pattern, d.category) for d in junction.demands],
+                    junction.emitter,
+                )
+                for id, junction in self.junctions.items()
+            },
+            reservoirs={id: replace(reservoir) for id, reservoir in self.reservoirs.items()},
+            tanks={
+                id: replace(tank, volume_curve=_points(tank.volume_curve))
+                for id, tank in self.tanks.items()
+            },
+            pipes={id: Pipe(*pipe_values(pipe)) for id, pipe in self.pipes.items()},
+            pumps={id: replace(p, curve=_points(p.curve)) for id, p in self.pumps.items()},
+            valves={id: replace(v, curve=_points(v.curve)) for id, v in self.valves.items()},
+            patterns={id: list(multipliers) for id, multipliers in self.patterns.items()},
+            controls=[replace(control) for control in self.controls],
+            coordinates=dict(self.coordinates),
+            options=replace(self.options),
+        )
+
+
+def _points(curve: Iterable[Point] | None) -> list[Point] | None:
+    return None if curve is None else [(x, y) for x, y in curve]
+
+
+def _check_new_id(kind: str, id: Any, taken: bool) -> None:
+    if not isinstance(id, str) or not id:
+        raise InputError(f"a {kind}'s ID must be a non-empty string, not {id!r}")
+    if taken:
+        raise InputError(f"the network already has a {kind} {id}")

@@ -1,0 +1,117 @@
+"""The [OPTIONS] and [TIMES] sections."""
+
+from typing import Any
+
+from pyomo_wdn.errors import InputError
+from pyomo_wdn.io.inp.clock import DAY, parse_time
+from pyomo_wdn.io.inp.document import Document, Words, keyword
+from pyomo_wdn.io.inp.units import PER_CUBIC_FOOT, PRESSURE_UNITS, WATER_VISCOSITY, Units
+from pyomo_wdn.io.text import parse_number
+from pyomo_wdn.network.elements import Options
+
+# The least gap that EPANET allows between the minimum and required pressures, in file units.
+PRESSURE_GAP = 0.1
+
+# The letters that EPANET matches in each word of a name, longer names first. Settings with no
+# bearing on a converged steady state have no field.
+_NAMES: dict[str, dict[tuple[str, ...], str | None]] = {
+    "OPTIONS": {
+        ("UNIT",): "flow_unit",
+        ("PRES", "EXP"): "pressure_exponent",
+        ("PRES",): "pressure_unit",
+        ("HEADL",): "headloss",
+        ("PATT",): "default_pattern",
+        ("DEMA", "MODEL"): "pressure_driven",
+        ("DEMA", ""): "demand_multiplier",
+        ("BACK", ""): "emitter_backflow",
+        ("EMIT", "BACK"): "emitter_backflow",
+        ("EMIT", ""): "emitter_exponent",
+        ("SPEC", ""): "specific_gravity",
+        ("VISC",): "viscosity",
+        ("MINI", ""): "minimum_pressure",
+        ("REQ", ""): "required_pressure",
+        **dict.fromkeys([("HYDR",), ("QUAL",), ("MAP",), ("VERI",), ("UNBA",), ("SEGM",)]),
+        **dict.fromkeys([("TOLER",), ("DIFF",), ("TRIAL",), ("ACCU",), ("HTOL",), ("QTOL",)]),
+        **dict.fromkeys([("RQTOL",), ("CHECKFREQ",), ("MAXCHECK",), ("DAMPLIMIT",)]),
+        **dict.fromkeys([("FLOWCHANGE",), ("HEADERROR",)]),
+    },
+    "TIMES": {
+        ("DURA",): "duration",
+        ("HYDR",): "hydraulic_step",
+        ("PATT", "TIME"): "pattern_step",
+        ("PATT", "STAR"): "pattern_start",
+        ("STAR",): "start_clocktime",
+        **dict.fromkeys([("QUAL",), ("RULE",), ("MINI",), ("REPO",), ("STAT",)]),
+    },
+}
+_CHOICES = {
+    "flow_unit": (*PER_CUBIC_FOOT, "SI"),
+    "pressure_unit": PRESSURE_UNITS,
+    "headloss": ("H-W", "D-W", "C-M"),
+    "pressure_driven": ("DDA", "PDA"),
+    "emitter_backflow": ("YES", "NO"),
+}
+_MAY_BE_ZERO = ("minimum_pressure", "required_pressure", "pressure_exponent")
+# Far outside any liquid or nozzle; past these the conversion of emitters overflows.
+_RANGES = {"specific_gravity": (1e-3, 1e3), "emitter_exponent": (1e-3, 50.0)}
+
+
+def identify(section: str, words: Words) -> tuple[str | None, int]:
+    """Return the field that a row sets, if any, and the position of its value."""
+    upper = [word.upper() for word in words[:2]]
+    for name, field in _NAMES[section].items():
+        if len(upper) >= len(name) and all(map(str.startswith, upper, name)):
+            if section == "OPTIONS":
+                return field, len(name)
+            return field, 2 if len(words) > 2 and words[1][:1].isalpha() else 1
+    raise InputError(f"unknown or incomplete entry in [{section}]: {' '.join(words)[:60]!r}")
+
+
+def read_options(document: Document) -> tuple[Options, Units]:
+    """Return the options and units. The default pattern is a name, which may be undefined."""
+    given: dict[str, Any] = {"default_pattern": "1"}
+
+    def read_option(words: Words) -> None:
+        field, position = identify("OPTIONS", words)
+        if field is not None and position < len(words):
+            given[field] = _value(field, words[position], " ".join(words[:position]))
+        if "required_pressure" in given:
+            gap = given["required_pressure"] - given.get("minimum_pressure", 0.0)
+            if gap < PRESSURE_GAP - 1e-9:
+                raise InputError("the required pressure must exceed the minimum by at least 0.1")
+
+    def read_time(words: Words) -> None:
+        field, position = identify("TIMES", words)
+        if field is not None:
+            seconds, _ = parse_time(words[position:])
+            if field.endswith("_step"):
+                seconds = seconds or 3600.0
+            given[field] = seconds % DAY if field == "start_clocktime" else seconds
+
+    document.each("OPTIONS", read_option)
+    document.each("TIMES", read_time)
+    flow_unit, pressure_unit = given.pop("flow_unit", "GPM"), given.pop("pressure_unit", None)
+    options = Options(**given)
+    units = Units.of("LPS" if flow_unit == "SI" else flow_unit, pressure_unit, options)
+    required = given.get("required_pressure", options.minimum_pressure + PRESSURE_GAP)
+    options.required_pressure = required * units.pressure
+    options.minimum_pressure *= units.pressure
+    if "viscosity" in given:
+        # EPANET takes a small value as the viscosity itself, and any other as relative to water.
+        options.viscosity *= WATER_VISCOSITY if options.viscosity > 1e-3 else units.length**2
+    return options, units
+
+
+def _value(field: str, word: str, name: str) -> str | bool | float:
+    if field == "default_pattern":
+        return word
+    if field in _CHOICES:
+        choice = keyword(word, _CHOICES[field], name)
+        return {"PDA": True, "DDA": False, "YES": True, "NO": False}.get(choice, choice)
+    value = parse_number(word, name)
+    if value < 0 or (value == 0 and field not in _MAY_BE_ZERO):
+        raise InputError(f"{name} must be positive, not {word}")
+    lowest, highest = _RANGES.get(field, (value, value))
+    if not lowest <= value <= highest:
+        raise InputError(f"{name} must lie between {lowest:g} and {highest:g}, not {word}")
+    return value

@@ -1,0 +1,111 @@
+"""Reading an .inp file into a Network."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from itertools import chain
+
+from pyomo_wdn.errors import InputError, InputWarning
+from pyomo_wdn.io.inp.context import Context, require_columns
+from pyomo_wdn.io.inp.controls import read_controls
+from pyomo_wdn.io.inp.document import LINK_SECTIONS, NODE_SECTIONS, Document, Words
+from pyomo_wdn.io.inp.legacy import modernise
+from pyomo_wdn.io.inp.links import LinkReader
+from pyomo_wdn.io.inp.nodes import NodeReader
+from pyomo_wdn.io.inp.options import read_options
+from pyomo_wdn.io.inp.unmodelled import describe_unmodelled
+from pyomo_wdn.io.text import FilePath, parse_number, read_text
+from pyomo_wdn.network.network import Network, Origin
+from pyomo_wdn.network.validation import Fault, faults
+
+_SECTIONS_OF = {
+    "pattern": ("PATTERNS",),
+    **dict.fromkeys(("junction", "reservoir", "tank"), NODE_SECTIONS),
+    **dict.fromkeys(("pipe", "pump", "valve"), LINK_SECTIONS),
+}
+
+
+def read_inp(path: FilePath, encoding: str | None = None) -> Network:
+    """Read an EPANET input file into a network in SI units.
+
+    Without `encoding`, a file that is neither UTF-8 nor UTF-16 is read as Windows-1252. A fault
+    raises an InputError with the file, line and cause. One InputWarning lists whatever the file
+    holds that is not modelled.
+    """
+    text, encoding = read_text(path, encoding)
+    origin = Origin(os.fspath(path), encoding, text)
+    document = Document(text, origin.name)
+    if not any(block.name in NODE_SECTIONS for block in document.blocks):
+        raise document.error(None, "not an EPANET input file: it has no [JUNCTIONS] section")
+    modernise(document)
+    context = parse(document)
+    for fault in chain(faults(context.network), format_faults(context.network)):
+        raise document.error(_line_of(fault, context), str(fault))
+    if message := describe_unmodelled(context):
+        warnings.warn(f"{origin.name}: {message}", InputWarning, stacklevel=2)
+    context.network.origin = origin
+    return context.network
+
+
+def parse(document: Document) -> Context:
+    """Read a document in EPANET 2.3's syntax. The network is not yet validated."""
+    options, units = read_options(document)
+    title = "\n".join(document.lines[index].strip() for index, _ in document.rows("TITLE"))
+    context = Context(document, Network(title=title, options=options), units)
+    _read_patterns(context)
+    _read_curves(context)
+    NodeReader(context).read()
+    LinkReader(context).read()
+    read_controls(context)
+    if options.default_pattern not in context.network.patterns:
+        # EPANET's editor names a default pattern whether or not it exists.
+        options.default_pattern = None
+    return context
+
+
+def format_faults(network: Network) -> Iterator[Fault]:
+    """Yield what a valid network may hold, but an EPANET file may not."""
+    for id, valve in network.valves.items():
+        for node in (valve.start, valve.end):
+            if valve.kind in ("PRV", "PSV", "FCV") and node not in network.junctions:
+                cause = f"EPANET needs a pipe between a {valve.kind} and the source {node}"
+                yield Fault("valve", id, cause)
+    for id, pipe in network.pipes.items():
+        if pipe.roughness == 0:
+            yield Fault("pipe", id, "EPANET needs a roughness above zero")
+        if pipe.check_valve and pipe.status == "closed":
+            yield Fault("pipe", id, "EPANET cannot close a pipe that has a check valve")
+
+
+def _read_patterns(context: Context) -> None:
+    patterns = context.network.patterns
+
+    def read(words: Words) -> None:
+        require_columns(words, "ID", "multiplier")
+        if words[0] not in patterns:
+            context.claim(set(), words[0], "pattern")
+        multipliers = [parse_number(word, "a multiplier") for word in words[1:]]
+        patterns.setdefault(words[0], []).extend(multipliers)
+
+    context.document.each("PATTERNS", read, "pattern")
+
+
+def _read_curves(context: Context) -> None:
+    def read(words: Words) -> None:
+        require_columns(words, "ID", "x", "y")
+        points = context.curves.setdefault(words[0], [])
+        x, y = parse_number(words[1], "x"), parse_number(words[2], "y")
+        if not points:
+            context.claim(set(), words[0], "curve")
+        elif x <= points[-1][0]:
+            raise InputError(f"x values must increase, but {x:g} follows {points[-1][0]:g}")
+        points.append((x, y))
+
+    context.document.each("CURVES", read, "curve")
+
+
+def _line_of(fault: Fault, context: Context) -> int | None:
+    if fault.kind == "control":
+        return context.control_lines[int(fault.id) - 1]
+    rows = context.document.rows(*_SECTIONS_OF.get(fault.kind, ()))
+    return next((index for index, words in rows if words[0] == fault.id), None)

@@ -1,0 +1,80 @@
+"""The units of an .inp file, as EPANET 2.3 converts them."""
+
+from dataclasses import dataclass
+
+from pyomo_wdn.network.elements import Link, Options, Valve
+from pyomo_wdn.network.units import BAR, FOOT, INCH, KILOPASCAL, PSI
+
+# EPANET works in ft³/s and rounds these factors. Exact ones would move its head losses by up to
+# 2e-4 of their size.
+PER_CUBIC_FOOT = {
+    "CFS": 1.0,
+    "GPM": 448.831,
+    "MGD": 0.64632,
+    "IMGD": 0.5382,
+    "AFD": 1.9837,
+    "LPS": 28.317,
+    "LPM": 1699.0,
+    "MLD": 2.4466,
+    "CMH": 101.94,
+    "CMD": 2446.6,
+    "CMS": 0.028317,
+}
+US_FLOW_UNITS = ("CFS", "GPM", "MGD", "IMGD", "AFD")
+PRESSURE_UNITS = ("PSI", "KPA", "METERS", "BAR", "FEET")
+WATER_VISCOSITY = Options().viscosity
+
+
+@dataclass(frozen=True)
+class Units:
+    """The SI value of one file unit of each quantity."""
+
+    flow_unit: str
+    pressure_unit: str
+    flow: float
+    length: float
+    diameter: float
+    roughness: float
+    pressure: float
+    power: float
+    emitter: float
+    leak: float
+
+    @classmethod
+    def of(cls, flow_unit: str, pressure_unit: str | None, options: Options) -> "Units":
+        us = flow_unit in US_FLOW_UNITS
+        flow = FOOT**3 / PER_CUBIC_FOOT[flow_unit]
+        length = FOOT if us else 1.0
+        gravity = options.specific_gravity
+        # A height of the liquid itself does not depend on its specific gravity.
+        heads = {"PSI": PSI / gravity, "KPA": KILOPASCAL / gravity, "BAR": BAR / gravity}
+        heads |= {"METERS": 1.0, "FEET": FOOT}
+        usual = "PSI" if us else "METERS"
+        return cls(
+            flow_unit=flow_unit,
+            pressure_unit=pressure_unit or usual,
+            flow=flow,
+            length=length,
+            diameter=INCH if us else 1e-3,
+            roughness=length / 1000 if options.headloss == "D-W" else 1.0,
+            pressure=heads[pressure_unit or usual],
+            power=745.7 if us else 1000.0,
+            # Emitters refer to psi or metres, whichever pressure unit the file chooses.
+            emitter=flow / heads[usual] ** options.emitter_exponent,
+            # mm² for each 100 length units; the expansion is per metre of head in both systems.
+            leak=1e-6 / (100 * length),
+        )
+
+    def setting(self, link: Link) -> float:
+        """The unit of a link's setting. Speeds, loss coefficients and percentages have none."""
+        if not isinstance(link, Valve):
+            return 1.0
+        if link.kind in ("PRV", "PSV", "PBV"):
+            return self.pressure
+        return self.flow if link.kind == "FCV" else 1.0
+
+    def curve(self, use: str) -> tuple[float, float]:
+        """The units of x and y on a curve of a "pump", a "tank", a "GPV" or a "PCV"."""
+        if use == "tank":
+            return self.length, self.length**3
+        return (1.0, 1.0) if use == "PCV" else (self.flow, self.length)

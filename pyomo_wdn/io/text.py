@@ -1,0 +1,125 @@
+"""Text files as people save them: decoding on the way in, atomic replacement on the way out."""
+
+import codecs
+import contextlib
+import math
+import os
+import secrets
+import shutil
+from pathlib import Path
+
+from pyomo_wdn.errors import InputError
+
+FilePath = str | os.PathLike[str]
+
+MAX_BYTES = 100_000_000
+MAX_LINES = 3_000_000
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_SIGNATURES = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x1f\x8b": "a gzip archive",
+}
+
+
+def read_text(path: FilePath, encoding: str | None = None) -> tuple[str, str]:
+    """Return a file's text, with its own line ends, and the encoding it was read in."""
+    try:
+        with open(path, "rb") as file:
+            # Pipes and devices report no size, so the read is capped as well.
+            too_large = os.fstat(file.fileno()).st_size > MAX_BYTES
+            data = b"" if too_large else file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the file: {error.strerror}") from None
+    if too_large or len(data) > MAX_BYTES:
+        raise InputError(f"{path}: the file is over the limit of {MAX_BYTES // 10**6} MB")
+    for signature, kind in _SIGNATURES.items():
+        if data.startswith(signature):
+            raise InputError(f"{path}: this is {kind}; save its contents as a text file")
+    try:
+        text, encoding = _decode(data, encoding)
+    except UnicodeError as error:
+        raise InputError(f"{path}: cannot decode the file: {error}") from None
+    except LookupError:
+        raise InputError(f"{path}: unknown encoding {encoding!r}") from None
+    # Old programs pad a file with NULs, or end it with Ctrl-Z.
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}, line {line}: binary data; this is not a text file")
+    if max(text.count("\n"), text.count("\r")) > MAX_LINES:
+        raise InputError(f"{path}: the file is over the limit of {MAX_LINES:,} lines")
+    return text, encoding
+
+
+def _decode(data: bytes, encoding: str | None) -> tuple[str, str]:
+    if encoding is not None:
+        return data.decode(encoding), codecs.lookup(encoding).name
+    if wide := _wide_encoding(data):
+        # Padding need not fill a whole character.
+        data = data.rstrip(b"\0")
+        return (data + b"\0" * (-len(data) % 4)).decode(wide), wide
+    data = data.removeprefix(codecs.BOM_UTF8)
+    for encoding in ("utf-8", "cp1252"):
+        with contextlib.suppress(UnicodeDecodeError):
+            return data.decode(encoding), encoding
+    return data.decode("latin-1"), "latin-1"
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as a NUL beside most characters.
+    head = data[:4096].rstrip(b"\0")
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def parse_number(text: str, what: str) -> float:
+    """Return a finite number, or raise an InputError that says `what` it should have been."""
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    # float() also takes "nan", "inf" and "1_000".
+    if value - value == 0 and "_" not in text:
+        return value
+    hint = " (write decimals with a point)" if "," in text else ""
+    raise InputError(f"{what} must be a finite number, not {text[:40]!r}{hint}")
+
+
+def write_atomically(path: FilePath, data: bytes | str) -> None:
+    """Write a file so that a failure leaves the earlier one whole. Text is saved as UTF-8."""
+    content = data.encode() if isinstance(data, str) else data
+    try:
+        if Path(path).exists() and not Path(path).is_file():
+            # A pipe or a device such as /dev/stdout must be written to, not replaced.
+            Path(path).write_bytes(content)
+        else:
+            _replace(Path(os.path.realpath(path)), content)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write the file: {error.strerror}") from None
+
+
+def _replace(target: Path, content: bytes) -> None:
+    scratch = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with open(scratch, "xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
+        os.replace(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)
