@@ -21,8 +21,8 @@ def components(size: int, start: Ints, end: Ints) -> Ints:
     """Label each of `size` nodes with the highest node that the links connect it to."""
     label = np.arange(size)
     while len(start):
-        # Hook each tree onto a higher neighbour, then flatten; the trees halve every few rounds.
-        label[np.minimum(start, end)] = np.maximum(start, end)
+        # Hook each tree onto its highest neighbour, then flatten; the trees halve every few rounds.
+        np.maximum.at(label, np.minimum(start, end), np.maximum(start, end))
         while ((above := label[label]) != label).any():
             label = above
         start, end = label[start], label[end]

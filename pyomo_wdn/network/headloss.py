@@ -70,8 +70,8 @@ class LossCurves:
     def slopes(self, size: Floats) -> tuple[Floats, Floats]:
         """loss/q and d loss/dq at flows of the given magnitude."""
         if self.reynolds is None:
-            secant = self.resistance * size ** (self.exponent - 1)
-            slope = self.exponent * secant
+            secant: Floats = self.resistance * size ** (self.exponent - 1)
+            slope: Floats = self.exponent * secant
         else:
             secant, slope = self._darcy_slopes(size)
         minor = self.quadratic * size

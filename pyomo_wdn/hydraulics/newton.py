@@ -1,0 +1,126 @@
+"""One Newton step for a given active set: equations 22 to 25 of Piller et al. (2020)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_wdn.arrays import Bools, Floats, Ints
+from pyomo_wdn.hydraulics.arcs import Arcs
+from pyomo_wdn.hydraulics.islands import FLOW_NOISE, Zones
+from pyomo_wdn.hydraulics.laws import MIN_SLOPE
+from pyomo_wdn.hydraulics.schur import Schur
+
+# A regulating valve changes its flow by this much a metre off target. It is a proximal term, so
+# the target is met exactly at convergence.
+STIFFNESS = 1 / MIN_SLOPE
+_NONE = np.empty(0, np.intp)
+
+
+@dataclass(slots=True)
+class Iterate:
+    """Flows by arc and heads by node, with the active set.
+
+    `held` arcs stay at the bound where they are. `regulating` marks the PRVs and PSVs that meet
+    their targets. `drop` is free of the rounding that differences of `head` would have.
+    """
+
+    flow: Floats
+    head: Floats
+    drop: Floats
+    held: Bools
+    regulating: Bools
+
+
+class Newton:
+    """Factorises and solves the Newton systems of one problem."""
+
+    def __init__(self, arcs: Arcs, schur: Schur, zones: Zones) -> None:
+        self.arcs, self.schur, self.zones = arcs, schur, zones
+        self.weight: Floats = np.empty(0)
+        self.stranded = False
+        self._active: Ints = _NONE
+        self._island: Ints | None = None
+        self._pins: Ints = _NONE
+        self._sets = b""
+
+    def factorise(self, conductance: Floats, held: Bools, regulating: Bools) -> None:
+        """Set up the system for an active set."""
+        arcs, valves = self.arcs, self.arcs.regulators
+        weight = conductance
+        if len(arcs.bounded):
+            weight = np.where(held, 0.0, conductance)
+            self._active = np.flatnonzero(regulating & ~held[valves.arc])
+            weight[valves.arc[self._active]] = 0
+            self._find_islands(weight)
+        self.weight, size = weight, arcs.node_count
+        diagonal = np.bincount(arcs.start, weight, size) + np.bincount(arcs.end, weight, size)
+        if len(self._active):
+            np.add.at(diagonal, valves.node[self._active], STIFFNESS)
+        if self._island is not None:
+            # The paper's regularisation: a one on the diagonal for each dependent constraint.
+            diagonal[self._pins] += 1
+        self.schur.factorise(weight, diagonal)
+
+    def respond(self, excess: Floats) -> tuple[Floats, Floats, Floats]:
+        """The changes of head, drop and flow that drain an excess of water at the junctions."""
+        valves, active = self.arcs.regulators, self._active
+        if len(active):
+            node = valves.node[active]
+            rise = self.schur.solve_regulated(excess, node, valves.other[active], STIFFNESS)
+        else:
+            rise = self.schur.solve(excess)
+        widening = self.arcs.drop(rise)
+        gain = self.weight * widening
+        if len(active):
+            gain[valves.arc[active]] = STIFFNESS * valves.sign[active] * rise[node]
+        return rise, widening, gain
+
+    def step(
+        self, flow: Floats, loss: Floats, head: Floats, drop: Floats, margin: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The change of heads, and the drops and flows, that satisfy the linearised equations.
+
+        Held arcs keep their `flow`. An island that cannot balance is `stranded`: its heads move
+        far enough to release the arcs that could help.
+        """
+        arcs, active = self.arcs, self._active
+        trial = flow + self.weight * (drop - loss)
+        if len(active):
+            trial[arcs.regulators.arc[active]] += STIFFNESS * margin[active]
+        rise, widening, gain = self.respond(arcs.excess(trial))
+        trial += gain
+        self.stranded = False
+        if self._island is not None:
+            surplus = self.surplus(trial)
+            surplus[np.abs(surplus) < FLOW_NOISE * (1 + np.abs(flow).max())] = 0
+            self.stranded = bool(surplus.any())
+            if self.stranded:
+                shift = (100 + np.ptp(head)) * np.sign(surplus)[self._island]
+                rise, widening = rise + shift, widening + arcs.drop(shift)
+        return rise, drop + widening, trial
+
+    def surplus(self, flow: Floats) -> Floats:
+        """The net inflow of each island at the junction that names it, and zero elsewhere."""
+        assert self._island is not None
+        arcs, island = self.arcs, self._island
+        size = arcs.node_count + 1
+        start, end = island[arcs.start], island[arcs.end]
+        border = np.flatnonzero(start != end)
+        surplus = np.zeros(size)
+        surplus += np.bincount(end[border] % size, flow[border], size)
+        surplus -= np.bincount(start[border] % size, flow[border], size)
+        surplus -= np.bincount(island[: len(arcs.demand)] % size, arcs.demand, size)
+        surplus[-1] = 0
+        return surplus
+
+    def _find_islands(self, weight: Floats) -> None:
+        if self.zones.all_fed:
+            return
+        free = weight > 0
+        sets = free.tobytes() + self._active.tobytes()
+        if sets != self._sets:
+            self._sets = sets
+            pinned = self.arcs.regulators.node[self._active]
+            self._island = self.zones.islands(self.arcs, free, pinned)
+            if self._island is not None:
+                self._pins = np.flatnonzero(self._island == np.arange(len(self._island)))

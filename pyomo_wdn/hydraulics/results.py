@@ -1,0 +1,118 @@
+"""What `simulate` returns: the states of all periods, indexed like the Pyomo model."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyomo_wdn.hydraulics.state import Residuals, State
+from pyomo_wdn.network.graph import Graph
+from pyomo_wdn.network.period import STATUS_NAMES, Loading
+
+Value = TypeVar("Value")
+
+
+class Table(Mapping[tuple[str, int], Value], Generic[Value]):
+    """Values by (ID, period), over an `array` with a row for each of `ids`."""
+
+    def __init__(self, ids: Sequence[str], array: NDArray[Any]) -> None:
+        self.ids, self.array = ids, array
+
+    @cached_property
+    def _row(self) -> dict[str, int]:
+        return {name: row for row, name in enumerate(self.ids)}
+
+    def __getitem__(self, key: tuple[str, int]) -> Value:
+        match key:
+            case (name, period) if name in self._row and period in range(self.array.shape[1]):
+                return self.array[self._row[name], int(period)].item()
+        raise KeyError(key)
+
+    def __iter__(self) -> Iterator[tuple[str, int]]:
+        return ((name, period) for name in self.ids for period in range(self.array.shape[1]))
+
+    def __len__(self) -> int:
+        return self.array.size
+
+    def __repr__(self) -> str:
+        return f"<Table of {len(self.ids)} IDs by {self.array.shape[1]} periods>"
+
+
+class Simulation:
+    """Steady states in SI units. `states` holds each period's arrays."""
+
+    def __init__(self, graph: Graph, states: list[State], seconds: float) -> None:
+        self.states, self.seconds = states, seconds
+        self.periods = range(len(states))
+        self._nodes, self._links = graph.nodes, graph.links
+        self._junctions = graph.nodes[: graph.junction_count]
+
+    def __repr__(self) -> str:
+        return f"<Simulation of {len(self.states)} periods in {self.iterations} iterations>"
+
+    @property
+    def loadings(self) -> list[Loading]:
+        """The loading of each period."""
+        return [state.period.loading for state in self.states]
+
+    @property
+    def iterations(self) -> int:
+        """The iterations of all periods together."""
+        return sum(state.iterations for state in self.states)
+
+    @cached_property
+    def head(self) -> Table[float]:
+        """`head[node, t]`."""
+        return self._table(self._nodes, lambda state: state.head)
+
+    @cached_property
+    def pressure(self) -> Table[float]:
+        """`pressure[junction, t]`."""
+        return self._table(self._junctions, lambda state: state.pressure)
+
+    @cached_property
+    def outflow(self) -> Table[float]:
+        """`outflow[junction, t]`: delivered demand, emitter flow and leakage."""
+        return self._table(self._junctions, lambda state: state.outflow)
+
+    @cached_property
+    def flow(self) -> Table[float]:
+        """`flow[link, t]`, positive from the link's start to its end."""
+        return self._table(self._links, lambda state: state.flow)
+
+    @cached_property
+    def status(self) -> Table[str]:
+        """`status[link, t]`: "open", "closed", or "active" where a setting or limit binds."""
+        return self._table(self._links, lambda state: np.take(STATUS_NAMES, state.status))
+
+    @cached_property
+    def multiplier(self) -> Table[float]:
+        """`multiplier[link, t]`: the head drop from start to end less the link's own loss."""
+        return self._table(self._links, lambda state: state.multiplier)
+
+    @cached_property
+    def valve_loss(self) -> Table[float]:
+        """`valve_loss[link, t]`: the head that a valve takes, or holds back, to meet a limit."""
+        return Table(self._links, np.abs(self.multiplier.array) - self.pump_head.array)
+
+    @cached_property
+    def pump_head(self) -> Table[float]:
+        """`pump_head[link, t]`: the head that a pump must add to meet a limit."""
+        flow = self.flow.array
+        against = -np.sign(flow) * self.multiplier.array
+        return Table(self._links, np.where((against > 0) & (np.abs(flow) > 1e-12), against, 0.0))
+
+    @cached_property
+    def non_unique_heads(self) -> list[list[str]]:
+        """For each period, the junctions whose head the equations leave open."""
+        return [[self._nodes[i] for i in state.floating] for state in self.states]
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """The worst residuals over all periods."""
+        return Residuals(*map(max, zip(*(state.residuals for state in self.states), strict=True)))
+
+    def _table(self, ids: Sequence[str], column: Callable[[State], NDArray[Any]]) -> Table[Any]:
+        return Table(ids, np.column_stack([column(state) for state in self.states]))

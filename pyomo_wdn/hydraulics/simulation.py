@@ -1,0 +1,128 @@
+"""Steady states of a network, without a Pyomo model."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from math import inf
+from numbers import Real
+from time import perf_counter
+
+import numpy as np
+
+from pyomo_wdn.arrays import Floats
+from pyomo_wdn.errors import InputError
+from pyomo_wdn.hydraulics.results import Simulation
+from pyomo_wdn.hydraulics.simulator import MAX_ITERATIONS, TOLERANCE, Simulator
+from pyomo_wdn.hydraulics.state import Failure, State
+from pyomo_wdn.network.headloss import Law
+from pyomo_wdn.network.network import Network
+from pyomo_wdn.network.outflow import Relation
+from pyomo_wdn.network.period import Loading
+
+FlowLimit = float | tuple[float | None, float | None]
+
+
+class NoSteadyState(RuntimeError):
+    """A period has no steady state (`proven`), or the method found none.
+
+    `links` and `junctions` are the IDs at fault, and `period` is the period's number.
+    """
+
+    def __init__(self, failure: Failure, period: int) -> None:
+        super().__init__(failure, period)
+        self.links, self.junctions, self.proven = failure.links, failure.junctions, failure.proven
+        self.period = period
+
+    def __str__(self) -> str:
+        verdict = "exists" if self.proven else "was found"
+        return f"no steady state {verdict} in period {self.period}: {self.args[0].message}"
+
+
+def simulate(
+    network: Network,
+    *,
+    hours: Iterable[float] = (0,),
+    loadings: Iterable[Loading] | None = None,
+    demand_factor: float = 1,
+    flow_limits: Mapping[str, FlowLimit] | None = None,
+    outflow: str | Relation | None = None,
+    minimum: float | Mapping[str, float] | None = None,
+    service: float | Mapping[str, float] | None = None,
+    headloss: str | Law | None = None,
+    tolerance: float = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Simulation:
+    """Solve the network at each of `hours`, or for each of `loadings`.
+
+    `demand_factor` scales every demand. `flow_limits` gives links a (lower, upper) pair in m³/s,
+    with None for no limit, or one number that fixes the flow. `outflow` names the relation by which
+    a junction receives its demand between the pressures `minimum` and `service`, each one number
+    or a mapping by junction. `tolerance` bounds the last relative change of heads and flows.
+
+    Raises InputError for bad input or demand cut off from every source, and NoSteadyState when
+    the limits, check valves, pumps or valves allow no state.
+    """
+    started = perf_counter()
+    if not (0 < tolerance < 1 and max_iterations >= 1):
+        raise InputError("tolerance must lie between 0 and 1, and max_iterations be at least 1")
+    loadings = _loadings(hours, loadings, demand_factor)
+    network.validate()
+    simulator = Simulator(network, headloss, outflow=outflow, minimum=minimum, service=service)
+    lower, upper = _limits(simulator.graph.links, flow_limits) if flow_limits else (None, None)
+    states: list[State] = []
+    for number, loading in enumerate(loadings):
+        state = simulator.solve(
+            simulator.period(loading),
+            start=states[-1] if states else None,
+            lower=lower,
+            upper=upper,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+        )
+        if state.failure is not None:
+            if state.failure.proven and simulator.pressure_demand is None:
+                simulator.graph.check_supply(state.period.demand, state.period.usable)
+            raise NoSteadyState(state.failure, number)
+        states.append(state)
+    return Simulation(simulator.graph, states, perf_counter() - started)
+
+
+def _loadings(
+    hours: Iterable[float], loadings: Iterable[Loading] | None, factor: float
+) -> list[Loading]:
+    if not isinstance(hours, Iterable) or isinstance(hours, str):
+        raise InputError(f"hours must be a list of numbers, not {hours!r}")
+    hours = list(hours)
+    if loadings is not None and hours != [0]:
+        raise InputError("give either hours or loadings, not both")
+    Loading(demand_factor=factor)
+    chosen = [Loading(hour=hour) for hour in hours] if loadings is None else list(loadings)
+    if not chosen or not all(isinstance(loading, Loading) for loading in chosen):
+        raise InputError("give at least one hour, or a list of Loading objects")
+    return [
+        replace(
+            loading,
+            demand_factor=factor * loading.demand_factor,
+            demands={name: factor * demand for name, demand in loading.demands.items()},
+        )
+        for loading in chosen
+    ]
+
+
+def _limits(links: list[str], limits: Mapping[str, FlowLimit]) -> tuple[Floats, Floats]:
+    index = dict(zip(links, range(len(links)), strict=True))
+    lower, upper = np.full(len(links), -inf), np.full(len(links), inf)
+    for name, limit in limits.items():
+        if name not in index:
+            raise InputError(f"flow limit: {name!r} is not a link")
+        try:
+            low, high = (limit, limit) if isinstance(limit, Real) else limit  # type: ignore[misc]
+            low, high = -inf if low is None else float(low), inf if high is None else float(high)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"the flow limit of {name!r} must be a number or a (lower, upper) pair, "
+                f"not {limit!r}"
+            ) from None
+        if not (low <= high and low < inf and high > -inf):
+            raise InputError(f"the flow limits of {name!r}, {low:g} to {high:g}, allow no flow")
+        lower[index[name]], upper[index[name]] = low, high
+    return lower, upper
