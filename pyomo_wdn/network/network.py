@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from operator import attrgetter
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.network.elements import (
@@ -25,12 +25,16 @@ from pyomo_wdn.network.elements import (
 )
 from pyomo_wdn.network.validation import faults
 
+if TYPE_CHECKING:
+    import networkx
+    import wntr
+
 _Element = TypeVar("_Element", Junction, Reservoir, Tank, Pipe, Pump, Valve)
 
 
 @dataclass(frozen=True)
 class Origin:
-    """The file that a network was read from, kept so that `write_inp` can change only what differs."""
+    """The file that a network came from, kept so that `write_inp` changes only what differs."""
 
     name: str
     encoding: str
@@ -217,6 +221,38 @@ class Network:
             coordinates=dict(self.coordinates),
             options=replace(self.options),
         )
+
+    def to_networkx(self) -> networkx.MultiDiGraph:
+        """Return a graph with an edge from each link's start to its end, keyed by the link's ID.
+
+        Nodes and edges carry their elements' fields and a `type`, such as "junction" or "pipe".
+        Nodes with coordinates have a `pos`.
+        """
+        import networkx
+
+        graph = networkx.MultiDiGraph(name=self.title)
+        for nodes in (self.junctions, self.reservoirs, self.tanks):
+            for id, node in nodes.items():
+                graph.add_node(id, type=type(node).__name__.lower(), **asdict(node))
+        networkx.set_node_attributes(graph, self.coordinates, "pos")
+        for id, link in self.links.items():
+            graph.add_edge(
+                link.start, link.end, id, type=type(link).__name__.lower(), **asdict(link)
+            )
+        return graph
+
+    def to_wntr(self) -> wntr.network.WaterNetworkModel:
+        """Return the network as WNTR's model. This needs the `wntr` extra."""
+        from pyomo_wdn.io.wntr import to_wntr
+
+        return to_wntr(self)
+
+    @staticmethod
+    def from_wntr(model: wntr.network.WaterNetworkModel) -> Network:
+        """Return the network that a WNTR model describes."""
+        from pyomo_wdn.io.wntr import from_wntr
+
+        return from_wntr(model)
 
 
 def _points(curve: Iterable[Point] | None) -> list[Point] | None:

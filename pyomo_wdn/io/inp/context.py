@@ -28,6 +28,10 @@ class Context:
     def note(self, what: str, where: str) -> None:
         self.notes.setdefault(what, []).append(where)
 
+    def note_surplus(self, words: Words, columns: int) -> None:
+        if len(words) > columns:
+            self.note("surplus columns are skipped", f"{words[columns][:40]!r} for {words[0]}")
+
     def claim(self, ids: set[str], id: str, kind: str) -> None:
         """Add a new ID to `ids`."""
         if id in ids:
@@ -50,6 +54,9 @@ class Context:
             raise InputError(
                 f"the curves in use are over the limit of {_MAX_CURVE_POINTS:,} points"
             )
+        return self.converted_curve(id, use)
+
+    def converted_curve(self, id: str, use: str) -> list[Point]:
         x_unit, y_unit = self.units.curve(use)
         return [(x * x_unit, y * y_unit) for x, y in self.curves[id]]
 

@@ -25,6 +25,13 @@ _WORD = re.compile(r'"([^"\r\n]*)"?|([^ \t\r\n]+)')
 Words = list[str]
 
 
+class Row(NamedTuple):
+    """A line to write. Without a comment, it keeps that of the line it replaces."""
+
+    words: Words
+    comment: str | None = None
+
+
 class Block(NamedTuple):
     """The lines from a section's header up to `stop`. An unknown section has no name."""
 
@@ -40,8 +47,9 @@ class Document:
         self.name = name
         self.lines = io.StringIO(text, newline="").readlines()
         self.newline = "\r\n" if self.lines and self.lines[0].endswith("\r\n") else "\n"
-        self.blocks = _find_blocks(self.lines)
+        self.blocks = self._order = _find_blocks(self.lines)
         self._added: dict[str, list[str]] = {}
+        self._inserted: dict[int, list[str]] = {}
         self._moved: dict[str, list[tuple[int, Words]]] = {}
 
     def rows(self, *sections: str) -> Iterator[tuple[int, Words]]:
@@ -71,6 +79,9 @@ class Document:
         place = self.name if index is None else f"{self.name}, line {index + 1}"
         return InputError(f"{place}: {cause}")
 
+    def words(self, index: int) -> Words:
+        return next((words for _, words in self.rows_between(index, index + 1)), [])
+
     def comment(self, index: int) -> str:
         return self.lines[index].partition(";")[2].strip()
 
@@ -98,9 +109,21 @@ class Document:
         if self.lines[index].partition(";")[0].strip():
             self.lines[index] = ";" + self.lines[index]
 
-    def insert_before(self, index: int, line: str) -> None:
+    def insert_after(self, index: int, line: str) -> None:
         """Add a line, which `rows` does not see until the text is parsed again."""
-        self.lines[index] = line + self.newline + self.lines[index]
+        self._inserted.setdefault(index, []).append(line + self.newline)
+
+    def set_rows(self, section: str, indexes: Sequence[int], rows: Sequence[Row]) -> None:
+        """Put `rows` where the lines at `indexes` are, or else at the end of the section."""
+        for index, row in zip(indexes, rows, strict=False):
+            self.replace(index, *row)
+        for index in indexes[len(rows) :]:
+            self.remove(index)
+        for row in rows[len(indexes) :]:
+            if indexes:
+                self.insert_after(indexes[-1], format_row(*row))
+            else:
+                self.append(section, format_row(*row))
 
     def append(self, section: str, line: str) -> None:
         """Add a line to a section, which `rows` does not see until the text is parsed again."""
@@ -111,9 +134,13 @@ class Document:
         self._moved.setdefault(section, []).append((index, words))
         self.append(section, format_row(words))
 
+    def reorder(self, blocks: list[Block]) -> None:
+        """Choose the order in which `text` gives the sections."""
+        self._order = blocks
+
     def text(self) -> str:
         """Return the file with all its edits."""
-        pieces = [(block.name, self.lines[block.header : block.stop]) for block in self.blocks]
+        pieces = [(block.name, self._edited(block.header, block.stop)) for block in self._order]
         for section in sorted(self._added, key=SECTIONS.index):
             own = [lines for name, lines in pieces if name == section]
             if not own:
@@ -132,6 +159,13 @@ class Document:
             line if line.endswith(("\n", "\r")) else line + self.newline for line in lines[:-1]
         ]
         return "".join(ended + lines[-1:])
+
+    def _edited(self, start: int, stop: int) -> list[str]:
+        lines = []
+        for index in range(start, stop):
+            lines.append(self.lines[index])
+            lines += self._inserted.get(index, ())
+        return lines
 
 
 def split(data: str) -> Words:

@@ -57,7 +57,9 @@ class LinkReader:
         else:
             pipe.minor_loss = parse_number(words[6], "minor loss")
             status = words[7] if len(words) > 7 else "OPEN"
-        status = keyword(status, _PIPE_STATUSES, "status")
+            if len(words) > 8:
+                self.context.note_surplus(words, 8)
+        status = _pipe_status(status)
         if status == "CLOSED":
             pipe.status = "closed"
         elif status == "CV":
@@ -75,9 +77,10 @@ class LinkReader:
         require_columns(words, "ID", "start node", "end node")
         self.context.claim(self.ids, words[0], "link")
         pump = self.network.pumps[words[0]] = Pump(words[1], words[2])
-        if len(words) % 2 == 0:
-            raise InputError(f"{words[-1][:40]!r} needs a keyword before it or a value after it")
-        for name, value in zip(words[3::2], words[4::2], strict=True):
+        if len(words) % 2 == 0 and words[-1][:1].isalpha():
+            raise InputError(f"{words[-1][:40]} needs a value after it")
+        self.context.note_surplus(words, len(words) - 1 + len(words) % 2)
+        for name, value in zip(words[3::2], words[4::2], strict=False):
             match keyword(name, ("HEAD", "POWE", "SPEE", "PATT"), "the start of a keyword"):
                 case "HEAD":
                     pump.curve = self.context.curve(value, "pump")
@@ -106,6 +109,7 @@ class LinkReader:
         if len(words) > 7 and kind == "PCV":
             valve.curve = self.context.curve(words[7], kind)
             valve.setting = min(valve.setting, 100.0)
+        self.context.note_surplus(words, 8 if kind == "PCV" else 7)
 
     def find(self, id: str) -> Link:
         if id not in self.links:
@@ -145,6 +149,7 @@ class LinkReader:
 
     def leakage(self, words: Words) -> None:
         require_columns(words, "pipe", "leak area", "leak expansion")
+        self.context.note_surplus(words, 3)
         link = self.find(words[0])
         area = parse_number(words[1], "leak area")
         expansion = parse_number(words[2], "leak expansion")
@@ -180,6 +185,11 @@ def links_in_range(links: Iterable[tuple[str, Link]], first: str, last: str) -> 
 def _leading_integer(id: str) -> int:
     match = re.match(r"[0-9]{1,18}", id)
     return int(match[0]) if match else 0
+
+
+@lru_cache(maxsize=16)
+def _pipe_status(word: str) -> str:
+    return keyword(word, _PIPE_STATUSES, "status")
 
 
 @lru_cache(maxsize=1024)

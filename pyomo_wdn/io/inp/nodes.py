@@ -31,6 +31,8 @@ class NodeReader:
         elevation = parse_number(words[1], "elevation") if count > 1 else 0.0
         demand = parse_number(words[2], "demand") if count > 2 else 0.0
         pattern = self.context.pattern(words[3]) if count > 3 else None
+        if count > 4:
+            self.context.note_surplus(words, 4)
         demands = [Demand(demand * self.units.flow, pattern)] if demand or pattern else []
         self.network.junctions[words[0]] = Junction(elevation * self.units.length, demands)
 
@@ -56,6 +58,7 @@ class NodeReader:
             tank.volume_curve = self.context.curve(words[7], "tank")
         if len(words) > 8:
             tank.overflow = keyword(words[8], ("YES", "NO"), "overflow") == "YES"
+        self.context.note_surplus(words, 9)
         if diameter == 0:
             # EPANET treats a tank without a cross-section as a reservoir.
             self.network.reservoirs[words[0]] = Reservoir(elevation + level)
@@ -72,6 +75,7 @@ class NodeReader:
 
     def emitter(self, words: Words) -> None:
         require_columns(words, "junction", "coefficient")
+        self.context.note_surplus(words, 2)
         coefficient = parse_number(words[1], "the coefficient")
         if coefficient < 0:
             raise InputError(f"the coefficient must be zero or positive, not {words[1]}")
@@ -84,6 +88,7 @@ class NodeReader:
         for index, words in document.rows("DEMANDS"):
             try:
                 require_columns(words, "junction", "demand")
+                self.context.note_surplus(words, 3)
                 base = parse_number(words[1], "demand") * self.units.flow
                 pattern = self.context.pattern(words[2]) if len(words) > 2 else None
                 junction = self.find_junction(words[0], "a demand")

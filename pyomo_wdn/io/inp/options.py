@@ -75,10 +75,13 @@ def read_options(document: Document) -> tuple[Options, Units]:
         field, position = identify("OPTIONS", words)
         if field is not None and position < len(words):
             given[field] = _value(field, words[position], " ".join(words[:position]))
+        if field == "minimum_pressure" and given.get("required_pressure") == PRESSURE_GAP:
+            # EPANET takes this value for its default, which follows the minimum.
+            del given["required_pressure"]
         if "required_pressure" in given:
             gap = given["required_pressure"] - given.get("minimum_pressure", 0.0)
-            if gap < PRESSURE_GAP - 1e-9:
-                raise InputError("the required pressure must exceed the minimum by at least 0.1")
+            if gap < PRESSURE_GAP:
+                raise InputError("the required pressure must be more than 0.1 above the minimum")
 
     def read_time(words: Words) -> None:
         field, position = identify("TIMES", words)

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections.abc import Iterator
 from itertools import chain
 
 from pyomo_wdn.errors import InputError, InputWarning
@@ -10,6 +9,7 @@ from pyomo_wdn.io.inp.context import Context, require_columns
 from pyomo_wdn.io.inp.controls import read_controls
 from pyomo_wdn.io.inp.document import LINK_SECTIONS, NODE_SECTIONS, Document, Words
 from pyomo_wdn.io.inp.legacy import modernise
+from pyomo_wdn.io.inp.limits import element_faults
 from pyomo_wdn.io.inp.links import LinkReader
 from pyomo_wdn.io.inp.nodes import NodeReader
 from pyomo_wdn.io.inp.options import read_options
@@ -33,18 +33,23 @@ def read_inp(path: FilePath, encoding: str | None = None) -> Network:
     holds that is not modelled.
     """
     text, encoding = read_text(path, encoding)
-    origin = Origin(os.fspath(path), encoding, text)
-    document = Document(text, origin.name)
+    network, unmodelled = load(Origin(os.fspath(path), encoding, text))
+    if unmodelled:
+        warnings.warn(f"{path}: {unmodelled}", InputWarning, stacklevel=2)
+    return network
+
+
+def load(origin: Origin) -> tuple[Network, str]:
+    """Return the validated network in a text, and a sentence on what is not modelled, if any."""
+    document = Document(origin.text, origin.name)
     if not any(block.name in NODE_SECTIONS for block in document.blocks):
         raise document.error(None, "not an EPANET input file: it has no [JUNCTIONS] section")
     modernise(document)
     context = parse(document)
-    for fault in chain(faults(context.network), format_faults(context.network)):
+    for fault in chain(faults(context.network), element_faults(context.network)):
         raise document.error(_line_of(fault, context), str(fault))
-    if message := describe_unmodelled(context):
-        warnings.warn(f"{origin.name}: {message}", InputWarning, stacklevel=2)
     context.network.origin = origin
-    return context.network
+    return context.network, describe_unmodelled(context)
 
 
 def parse(document: Document) -> Context:
@@ -61,20 +66,6 @@ def parse(document: Document) -> Context:
         # EPANET's editor names a default pattern whether or not it exists.
         options.default_pattern = None
     return context
-
-
-def format_faults(network: Network) -> Iterator[Fault]:
-    """Yield what a valid network may hold, but an EPANET file may not."""
-    for id, valve in network.valves.items():
-        for node in (valve.start, valve.end):
-            if valve.kind in ("PRV", "PSV", "FCV") and node not in network.junctions:
-                cause = f"EPANET needs a pipe between a {valve.kind} and the source {node}"
-                yield Fault("valve", id, cause)
-    for id, pipe in network.pipes.items():
-        if pipe.roughness == 0:
-            yield Fault("pipe", id, "EPANET needs a roughness above zero")
-        if pipe.check_valve and pipe.status == "closed":
-            yield Fault("pipe", id, "EPANET cannot close a pipe that has a check valve")
 
 
 def _read_patterns(context: Context) -> None:

@@ -1,0 +1,112 @@
+"""Writing a Network as an .inp file."""
+
+import warnings
+
+from pyomo_wdn.errors import InputError, InputWarning
+from pyomo_wdn.io.inp.differences import apply_differences
+from pyomo_wdn.io.inp.document import Document, Row
+from pyomo_wdn.io.inp.legacy import modernise
+from pyomo_wdn.io.inp.limits import writing_faults
+from pyomo_wdn.io.inp.links import links_in_range
+from pyomo_wdn.io.inp.reader import parse
+from pyomo_wdn.io.inp.references import drop_dangling, put_definitions_first
+from pyomo_wdn.io.inp.repairs import rename_unreadable, repair
+from pyomo_wdn.io.inp.units import PER_CUBIC_FOOT
+from pyomo_wdn.io.text import FilePath, write_atomically
+from pyomo_wdn.network.network import Network
+
+# A new file is this empty one with every element added.
+_EMPTY_FILE = """\
+[TITLE]
+
+[JUNCTIONS]
+;ID              Elevation       Demand          Pattern
+
+[RESERVOIRS]
+;ID              Head            Pattern
+
+[TANKS]
+;ID              Elevation       Level           MinLevel        MaxLevel        Diameter
+
+[PIPES]
+;ID              From            To              Length          Diameter        Roughness
+
+[PUMPS]
+;ID              From            To              Parameters
+
+[VALVES]
+;ID              From            To              Diameter        Type            Setting
+
+[OPTIONS]
+ Units           {flow_units}
+ Headloss        H-W
+
+[END]
+"""
+
+
+def write_inp(network: Network, path: FilePath, flow_units: str | None = None) -> None:
+    """Write a file that EPANET 2.3 opens, replacing any earlier one atomically.
+
+    A network that came from a file gives that file's text with only the differences applied, in
+    its units. Any other gives a new file in LPS, or in GPM if a pump has a constant power. Naming
+    `flow_units` always gives a new file.
+    """
+    text, losses = render(network, flow_units)
+    encoding = network.origin.encoding if network.origin and flow_units is None else "utf-8"
+    try:
+        # EPANET reads bytes, so it takes neither wide characters nor a byte-order mark.
+        data = text.encode("utf-8" if encoding.startswith("utf") else encoding)
+    except UnicodeEncodeError:
+        data = text.encode()
+    write_atomically(path, data)
+    if losses:
+        warnings.warn(f"{path}: {'; '.join(losses)}", InputWarning, stacklevel=2)
+
+
+def render(network: Network, flow_units: str | None = None) -> tuple[str, list[str]]:
+    """Return the text of the file, and a sentence on each thing that it could not keep."""
+    network.validate()
+    if network.origin is not None and flow_units is None:
+        document = Document(network.origin.text, network.origin.name)
+        modernise(document)
+        document = _reparsed(document)
+    else:
+        # EPANET 2.3.5 misreads a pump's power in metric units, but no version misreads horsepower.
+        has_power = any(pump.power is not None for pump in network.pumps.values())
+        unit = (flow_units or ("GPM" if has_power else "LPS")).upper()
+        if unit not in PER_CUBIC_FOOT:
+            known = ", ".join(PER_CUBIC_FOOT)
+            raise InputError(f"flow_units must be one of {known}, not {flow_units!r}")
+        document = Document(_EMPTY_FILE.format(flow_units=unit), "the new file")
+    context = parse(document)
+    for fault in writing_faults(network, context.network, context.units):
+        raise InputError(f"cannot be written as an EPANET file: {fault}")
+    if network.links != context.network.links and _expand_ranges(document, context.network):
+        context = parse(_reparsed(document))
+    apply_differences(context, network)
+    document = _reparsed(context.document)
+    losses = [
+        f"rule {label} names an undefined element, and is commented out"
+        for label in drop_dangling(document, network)
+    ]
+    losses += [
+        f"{old!r} is renamed {new}, as EPANET allows no blank in the ID of a pattern or curve"
+        for old, new in rename_unreadable(document).items()
+    ]
+    put_definitions_first(document)
+    repair(document)
+    return document.text(), losses
+
+
+def _reparsed(document: Document) -> Document:
+    return Document(document.text(), document.name)
+
+
+def _expand_ranges(document: Document, network: Network) -> bool:
+    """Give each link in a range of [STATUS] its own row, so that no new link falls into one."""
+    ranges = [(index, words) for index, words in document.rows("STATUS") if len(words) > 2]
+    for index, words in ranges:
+        ids = links_in_range(network.links.items(), words[0], words[1])
+        document.set_rows("STATUS", [index], [Row([id, words[-1]]) for id in ids])
+    return bool(ranges)
