@@ -41,7 +41,7 @@ class Regulators:
 class Arcs:
     """The problem. `demand` is the fixed part by junction; `bounded` lists arcs with a bound.
 
-    A later group of laws overrides an earlier one on the arcs that both cover.
+    `friction` covers every link, and `groups` replace it for pumps and special valves.
     """
 
     start: Ints
@@ -49,6 +49,7 @@ class Arcs:
     lower: Floats
     upper: Floats
     bounded: Ints
+    friction: laws.Friction
     groups: list[Group]
     regulators: Regulators
     demand: Floats
@@ -64,22 +65,35 @@ class Arcs:
     def start_flow(self) -> Floats:
         """Typical flows, within their bounds."""
         flow = np.empty(len(self.start))
+        flow[: self.link_count] = self.friction.start()
         for index, law in self.groups:
             flow[index] = law.start()
-        return np.clip(flow, self.lower, self.upper)
+        return self.project(flow)
 
-    def linearise(self, flow: Floats, drop: Floats) -> tuple[Floats, Floats]:
-        """Each arc's loss, and its conductance: the change of flow per metre of drop."""
+    def project(self, flow: Floats) -> Floats:
+        """The nearest flows within the bounds."""
+        return np.minimum(np.maximum(flow, self.lower), self.upper) if len(self.bounded) else flow
+
+    def linearise(
+        self, flow: Floats, drop: Floats, previous: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Each arc's loss, and its conductance: the change of flow per metre of drop.
+
+        A pipe whose flow has halved since the `previous` one is probably bound for zero, and its
+        chord aims there.
+        """
         links = self.link_count
         if self.extra_loss is not None:
             drop = drop.copy()
             drop[:links] -= self.extra_loss
-        if len(self.groups) == 1:
-            loss, slope = self.groups[0][1].linearise(flow, drop)
-        else:
-            loss, slope = np.empty_like(flow), np.empty_like(flow)
-            for index, law in self.groups:
-                loss[index], slope[index] = law.linearise(flow[index], drop[index])
+        aim = drop[:links]
+        if previous is not None:
+            aim = aim * (np.abs(flow[:links]) >= 0.5 * np.abs(previous[:links]))
+        loss, slope = self.friction.linearise(flow[:links], aim)
+        if len(flow) > links:
+            loss, slope = np.resize(loss, len(flow)), np.resize(slope, len(flow))
+        for index, law in self.groups:
+            loss[index], slope[index] = law.linearise(flow[index], drop[index])
         if self.extra_loss is not None:
             loss[:links] += self.extra_loss
         return loss, 1 / slope
@@ -121,7 +135,7 @@ class ArcBuilder:
         lower = np.where(period.backward, -np.inf, 0.0)
         upper = np.where(period.forward, devices.flow_cap, 0.0)
         friction = laws.Friction(_extended(curves, devices.quadratic))
-        groups: list[Group] = [(slice(links), friction), *devices.groups]
+        groups = list(devices.groups)
         start, end, demand = graph.start, graph.end, period.demand
         for nodes, law, low, high in self._outflows(period):
             groups.append((slice(len(start), len(start) + len(nodes)), law))
@@ -138,6 +152,7 @@ class ArcBuilder:
             lower,
             upper,
             bounded,
+            friction,
             groups,
             devices.regulators,
             demand,

@@ -19,8 +19,8 @@ from pyomo_wdn.network.pumps import PiecewiseLinear
 # No loss is below this many metres per m³/s, which keeps the content strictly convex.
 MIN_SLOPE = 1e-7
 MAX_SLOPE = 1e12
-# Friction is linear below this flow in m³/s.
-_CREEP = 1e-9
+# A loss that jumps at zero flow rises over this range instead, in m³/s.
+_RAMP = 1e-9
 # A constant-power pump's curve goes on as its tangent above this head in metres.
 MAX_PUMP_HEAD = 1e4
 
@@ -41,23 +41,29 @@ def _chord(run: Floats, rise: Floats, tangent: Floats, flow: Floats) -> Floats:
     return np.clip(np.where(apart, rise / run, tangent), MIN_SLOPE, MAX_SLOPE)
 
 
-@dataclass(slots=True)
 class Friction:
-    """Pipes, and valves with a quadratic loss."""
+    """Pipes, and valves with a quadratic loss.
 
-    curves: LossCurves
+    The loss is linear over a creeping range of flow, at most 1 mL/s and so narrow that no loss
+    moves by more than about 1e-8 m. Otherwise Newton's method would only crawl towards zero flow.
+    """
+
+    def __init__(self, curves: LossCurves) -> None:
+        self._curves = curves
+        self._creep = 1e-4 / np.sqrt(np.maximum(curves.resistance + curves.quadratic, 1e4))
 
     def start(self) -> Floats:
         """The flows that lose about a decimetre."""
-        return np.sqrt(0.1 / (self.curves.slopes(np.ones(len(self.curves)))[0] + 0.1))
+        return np.sqrt(0.1 / (self._curves.slopes(np.ones(len(self._curves)))[0] + 0.1))
 
     def linearise(self, flow: Floats, drop: Floats) -> tuple[Floats, Floats]:
-        size = np.maximum(np.abs(flow), _CREEP)
-        secant, tangent = self.curves.slopes(size)
+        size = np.maximum(np.abs(flow), self._creep)
+        secant, tangent = self._curves.slopes(size)
         floored = np.maximum(secant, MIN_SLOPE)
-        # Exact for a quadratic law; for others, exact at no drop and at the solution.
-        chord = secant + (tangent - secant) * np.sqrt(np.abs(drop) / (secant * size + 1e-300))
-        return floored * flow, np.maximum(chord, floored)
+        # The chord for a quadratic law; for others it is exact at no drop and at the solution.
+        reach = np.sqrt(np.abs(drop) / (floored * size))
+        reach[reach * size < self._creep] = 0
+        return floored * flow, np.maximum(secant + (tangent - secant) * reach, floored)
 
 
 @dataclass(slots=True)
@@ -104,8 +110,7 @@ class Polyline:
         flows = np.array([*curve.flows, 1e6 + curve.flows[-1]])
         losses = curve.evaluate(flows)[0] * (-1 if pump else 1) + MIN_SLOPE * flows
         if not pump:
-            # A loss that jumps at zero flow rises over the creeping range instead.
-            flows[0] = min(_CREEP, flows[1] / 2)
+            flows[0] = min(_RAMP, flows[1] / 2)
             losses[0] = curve.evaluate(flows[0])[0] + MIN_SLOPE * flows[0]
             flows, losses = np.r_[-flows[::-1], flows], np.r_[-losses[::-1], losses]
         self._flows, self._losses = flows, losses
@@ -149,10 +154,14 @@ class Consumption:
     span: Floats
 
     def start(self) -> Floats:
-        return self.demand / 2
+        return self.demand / 10
 
     def linearise(self, flow: Floats, drop: Floats) -> tuple[Floats, Floats]:
         loss = self.minimum + self.span * self.relation.inverse(flow / self.demand)
-        fraction, rate = self.relation.evaluate((drop - self.minimum) / self.span)
+        # Beyond the rising part the chord ends at its corner, so the next flow passes the bound.
+        bottom, top = self.relation.span
+        z = np.clip((drop - self.minimum) / self.span, bottom, top - 1e-15)
+        fraction, rate = self.relation.evaluate(z)
+        rise = self.minimum + self.span * z - loss
         tangent = self.span / (self.demand * np.where(rate > 0, rate, 1.0))
-        return loss, _chord(self.demand * fraction - flow, drop - loss, tangent, flow)
+        return loss, _chord(self.demand * fraction - flow, rise, tangent, flow)

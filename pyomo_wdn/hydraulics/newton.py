@@ -76,7 +76,7 @@ class Newton:
         return rise, widening, gain
 
     def step(
-        self, flow: Floats, loss: Floats, head: Floats, drop: Floats, margin: Floats
+        self, flow: Floats, drop: Floats, loss: Floats, margin: Floats
     ) -> tuple[Floats, Floats, Floats]:
         """The change of heads, and the drops and flows, that satisfy the linearised equations.
 
@@ -95,7 +95,7 @@ class Newton:
             surplus[np.abs(surplus) < FLOW_NOISE * (1 + np.abs(flow).max())] = 0
             self.stranded = bool(surplus.any())
             if self.stranded:
-                shift = (100 + np.ptp(head)) * np.sign(surplus)[self._island]
+                shift = (100 + 2 * np.abs(drop).max()) * np.sign(surplus)[self._island]
                 rise, widening = rise + shift, widening + arcs.drop(shift)
         return rise, drop + widening, trial
 

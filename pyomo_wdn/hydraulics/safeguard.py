@@ -32,7 +32,6 @@ def descend(newton: Newton, x: Iterate) -> Iterator[float]:
         direction = target - x.flow
         length = _line_search(newton, x, loss, conductance, direction) if feasible else 1.0
         x.flow = target if length == 1 else x.flow + length * direction
-        x.held &= (x.flow <= arcs.lower) | (x.flow >= arcs.upper)
         feasible = True
         yield max(relative(direction, target), relative(x.head - before, x.head))
 
@@ -83,7 +82,8 @@ def _solve_model(newton: Newton, x: Iterate, loss: Floats, conductance: Floats) 
         flow = np.clip(free_flow, arcs.lower, arcs.upper)
         x.held = (flow != free_flow) | (arcs.lower == arcs.upper)
         newton.factorise(conductance, x.held, x.regulating)
-        rise, widening, trial = newton.step(flow, 0 * loss, x.head, 0 * drop, 0 * margin)
+        rise, _, trial = newton.step(flow, drop, drop, 0 * margin)
+        widening = arcs.drop(rise)
         if not np.isfinite(rise).all():
             return None
         easing = valves.sign * rise[valves.node]

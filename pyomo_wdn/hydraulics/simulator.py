@@ -231,37 +231,26 @@ def _restrict(arcs: Arcs, lower: Floats | None, upper: Floats | None) -> None:
 
 
 def _first_iterate(arcs: Arcs, start: State | None) -> Iterate:
-    """Begin at an earlier state if it fits, and else at typical flows."""
-    junctions, valves = len(arcs.demand), arcs.regulators
+    """Begin at an earlier state if there is a sound one, and else at typical flows."""
+    junctions, links = len(arcs.demand), arcs.link_count
     head = np.zeros(arcs.node_count)
     head[junctions:-1] = arcs.source_head
-    held = arcs.lower == arcs.upper
-    regulating = np.zeros(len(valves.arc), bool)
+    held, regulating = np.zeros(len(arcs.start), bool), np.zeros(len(arcs.regulators.arc), bool)
     if start is None or not start.converged:
         head[:junctions] = arcs.source_head.max(initial=0)
         flow = arcs.start_flow()
         # Pipes start as if linear, which sets no water circling. The others start at a tangent.
-        drop = arcs.linearise(flow, np.zeros(len(flow)))[0]
-        plain = np.ones(len(flow), bool)
-        for index, _ in arcs.groups[1:]:
-            plain[index] = False
-        drop[plain] = 0
+        drop = np.zeros(len(flow))
+        for index, law in arcs.groups:
+            drop[index] = law.linearise(flow[index], drop[index])[0]
         return Iterate(flow, head, drop, held, regulating)
-    if len(start.head) != len(head) - 1 or len(start.flow) != arcs.link_count:
+    if len(start.head) != len(head) - 1 or len(start.flow) != links:
         raise InputError("the starting state belongs to another network")
-    old, links = start._iterate, arcs.link_count
-    head[:junctions] = old.head[:junctions]
-    if len(old.flow) == len(held) == links or np.array_equal(start._arcs.start, arcs.start):
-        flow, was_held = old.flow, old.held
-    else:
-        flow, was_held = arcs.start_flow(), held.copy()
-        flow[:links], was_held[:links] = old.flow[:links], old.held[:links]
-    if len(arcs.bounded):
-        flow = np.clip(flow, arcs.lower, arcs.upper)
-        held |= was_held & ((flow == arcs.lower) | (flow == arcs.upper))
-        if np.array_equal(start._arcs.regulators.arc, valves.arc):
-            regulating = old.regulating
-    return Iterate(flow, head, arcs.drop(head), held, regulating)
+    head[:junctions] = start.head[:junctions]
+    flow = start._iterate.flow
+    if start._arcs.start is not arcs.start and not np.array_equal(start._arcs.start, arcs.start):
+        flow = np.concatenate([start.flow, arcs.start_flow()[links:]])
+    return Iterate(arcs.project(flow), head, arcs.drop(head), held, regulating)
 
 
 def _safeguarded(newton: Newton, x: Iterate, tolerance: float, limit: int) -> tuple[bool, int]:
@@ -275,7 +264,7 @@ def _safeguarded(newton: Newton, x: Iterate, tolerance: float, limit: int) -> tu
             break
         if change <= threshold:
             threshold = change / 10
-            trial = replace(x, held=x.held.copy())
+            trial = replace(x)
             converged, more = active_set(newton, trial, tolerance, limit - iterations)
             iterations += more
             if converged:

@@ -86,6 +86,12 @@ class Relation:
     kinks: tuple[float, ...] = ()
     inflections: tuple[float, ...] = ()
 
+    @property
+    def span(self) -> tuple[float, float]:
+        """The range of z over which the fraction rises."""
+        rising = [piece for piece in self.pieces if not _is_level(piece)]
+        return rising[0].lower, rising[-1].upper
+
     def evaluate(self, z: ArrayLike) -> tuple[Floats, Floats]:
         """The fraction and its derivative, which at a kink is the one from the right."""
         z = np.asarray(z, float)
