@@ -1,18 +1,15 @@
 """One Newton step for a given active set: equations 22 to 25 of Piller et al. (2020)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pyomo_wdn.arrays import Bools, Floats, Ints
 from pyomo_wdn.hydraulics.arcs import Arcs
 from pyomo_wdn.hydraulics.islands import FLOW_NOISE, Zones
-from pyomo_wdn.hydraulics.laws import MIN_SLOPE
-from pyomo_wdn.hydraulics.schur import Schur
+from pyomo_wdn.hydraulics.schur import STIFFNESS, Schur
 
-# A regulating valve changes its flow by this much a metre off target. It is a proximal term, so
-# the target is met exactly at convergence.
-STIFFNESS = 1 / MIN_SLOPE
 _NONE = np.empty(0, np.intp)
 
 
@@ -42,6 +39,14 @@ class Newton:
         self._island: Ints | None = None
         self._pins: Ints = _NONE
         self._sets = b""
+        self._grounding: Floats = np.empty(0)
+
+    @cached_property
+    def _outer(self) -> tuple[Ints, Ints]:
+        """The arcs that end at a known head, and the junctions at their other ends."""
+        arcs = self.arcs
+        outer = np.flatnonzero(np.maximum(arcs.start, arcs.end) >= len(arcs.demand))
+        return outer, np.minimum(arcs.start[outer], arcs.end[outer])
 
     def factorise(self, conductance: Floats, held: Bools, regulating: Bools) -> None:
         """Set up the system for an active set."""
@@ -54,25 +59,31 @@ class Newton:
             self._find_islands(weight)
         self.weight, size = weight, arcs.node_count
         diagonal = np.bincount(arcs.start, weight, size) + np.bincount(arcs.end, weight, size)
-        if len(self._active):
-            np.add.at(diagonal, valves.node[self._active], STIFFNESS)
         if self._island is not None:
             # The paper's regularisation: a one on the diagonal for each dependent constraint.
             diagonal[self._pins] += 1
+        if len(self._active):
+            np.add.at(diagonal, valves.node[self._active], STIFFNESS)
+            outer, junction = self._outer
+            self._grounding = np.bincount(junction, weight[outer], size)
+            self._grounding[self._pins] += 1
         self.schur.factorise(weight, diagonal)
 
-    def respond(self, excess: Floats) -> tuple[Floats, Floats, Floats]:
-        """The changes of head, drop and flow that drain an excess of water at the junctions."""
+    def respond(self, excess: Floats, margin: Floats) -> tuple[Floats, Floats, Floats]:
+        """The changes of head, drop and flow that drain the junctions' excess of water and
+        use up the regulating valves' margins.
+        """
         valves, active = self.arcs.regulators, self._active
         if len(active):
-            node = valves.node[active]
-            rise = self.schur.solve_regulated(excess, node, valves.other[active], STIFFNESS)
+            node, other, sign = valves.node[active], valves.other[active], valves.sign[active]
+            wanted = -sign * margin[active]
+            rise, passed = self.schur.solve_regulated(excess, node, other, wanted, self._grounding)
         else:
             rise = self.schur.solve(excess)
         widening = self.arcs.drop(rise)
         gain = self.weight * widening
         if len(active):
-            gain[valves.arc[active]] = STIFFNESS * valves.sign[active] * rise[node]
+            gain[valves.arc[active]] = sign * passed
         return rise, widening, gain
 
     def step(
@@ -83,15 +94,13 @@ class Newton:
         Held arcs keep their `flow`. An island that cannot balance is `stranded`: its heads move
         far enough to release the arcs that could help.
         """
-        arcs, active = self.arcs, self._active
+        arcs = self.arcs
         trial = flow + self.weight * (drop - loss)
-        if len(active):
-            trial[arcs.regulators.arc[active]] += STIFFNESS * margin[active]
-        rise, widening, gain = self.respond(arcs.excess(trial))
+        rise, widening, gain = self.respond(arcs.excess(trial), margin)
         trial += gain
         self.stranded = False
         if self._island is not None:
-            surplus = self.surplus(trial)
+            surplus = self._surplus(trial)
             surplus[np.abs(surplus) < FLOW_NOISE * (1 + np.abs(flow).max())] = 0
             self.stranded = bool(surplus.any())
             if self.stranded:
@@ -99,7 +108,7 @@ class Newton:
                 rise, widening = rise + shift, widening + arcs.drop(shift)
         return rise, drop + widening, trial
 
-    def surplus(self, flow: Floats) -> Floats:
+    def _surplus(self, flow: Floats) -> Floats:
         """The net inflow of each island at the junction that names it, and zero elsewhere."""
         assert self._island is not None
         arcs, island = self.arcs, self._island
@@ -122,5 +131,6 @@ class Newton:
             self._sets = sets
             pinned = self.arcs.regulators.node[self._active]
             self._island = self.zones.islands(self.arcs, free, pinned)
+            self._pins = _NONE
             if self._island is not None:
                 self._pins = np.flatnonzero(self._island == np.arange(len(self._island)))

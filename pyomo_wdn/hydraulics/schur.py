@@ -9,6 +9,9 @@ from scipy.sparse import csc_matrix
 from pyomo_wdn.arrays import Floats, Ints
 from pyomo_wdn.network.graph import Graph
 
+# A regulating valve changes its flow by this many m³/s a metre off target. It is a proximal term,
+# so the target is met exactly at convergence.
+STIFFNESS = 1e7
 # Up to this many regulating valves, one solve for each is cheaper than a Krylov method.
 _FEW_VALVES = 8
 
@@ -59,27 +62,40 @@ class Schur:
             change[: self._size] = self._solver.solve(excess[: self._size])
         return change
 
-    def solve_regulated(self, excess: Floats, node: Ints, other: Ints, weight: float) -> Floats:
-        """The same when valves pass on to `other` what the diagonal `weight` drains at `node`.
+    def solve_regulated(
+        self, excess: Floats, node: Ints, other: Ints, wanted: Floats, grounding: Floats
+    ) -> tuple[Floats, Floats]:
+        """The same when valves move water from `node` to `other` to raise it by `wanted`.
 
-        That makes the matrix unsymmetric, but only by one entry a valve, so the symmetric
-        factorisation serves with a small system for the flows passed on.
+        The diagonal holds STIFFNESS at each `node`. What drains there and reaches `other` makes
+        the matrix unsymmetric, but only by one entry a valve, so the symmetric factorisation
+        serves with a small system for those flows, which are returned too. `grounding` is each
+        junction's conductance to known heads.
         """
-        change = self.solve(excess)
+        pull = np.bincount(node, STIFFNESS * wanted, self._padded)
+        change = self.solve(excess + pull[: self._size])
 
         def response(passed: Floats) -> Floats:
             return self.solve(np.bincount(other, passed, self._padded))
 
-        drained = weight * change[node]
+        drained = STIFFNESS * (change[node] - wanted)
         if len(node) > _FEW_VALVES:
-            return change + response(_krylov(lambda u: u - weight * response(u)[node], drained))
-        identity = np.eye(len(node))
-        responses = np.array([response(unit) for unit in identity])
-        coupling = (1 + 1e-14) * identity - weight * responses[:, node].T
+            passed = _krylov(lambda flows: flows - STIFFNESS * response(flows)[node], drained)
+            # Much larger flows mean that water circles through a valve, which needs more care.
+            if np.abs(passed).max() <= 1e4 * np.abs(drained).max():
+                return change + response(passed), passed
+        responses = np.array([response(unit) for unit in np.eye(len(node))])
+        coupling = -STIFFNESS * responses[:, node].T
+        # What a valve does not get back goes to the others or to a known head. Adding those up
+        # avoids the cancellation in one minus its own share.
+        np.fill_diagonal(coupling, 0)
+        lost = np.where(other < self._size, responses @ grounding, 1.0)
+        np.fill_diagonal(coupling, lost - coupling.sum(axis=0) + 1e-15)
         try:
-            return change + np.linalg.solve(coupling, drained) @ responses
+            passed = np.linalg.solve(coupling, drained)
         except np.linalg.LinAlgError:
-            return change
+            passed = drained * np.nan
+        return change + passed @ responses, passed
 
 
 def _krylov(product: Callable[[Floats], Floats], target: Floats) -> Floats:

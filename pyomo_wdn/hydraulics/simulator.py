@@ -14,7 +14,7 @@ from pyomo_wdn.hydraulics.existence import find_conflict
 from pyomo_wdn.hydraulics.islands import Zones, settle_islands
 from pyomo_wdn.hydraulics.laws import MAX_PUMP_HEAD, Hyperbola
 from pyomo_wdn.hydraulics.newton import Iterate, Newton
-from pyomo_wdn.hydraulics.safeguard import descend
+from pyomo_wdn.hydraulics.safeguard import safeguarded, saturated
 from pyomo_wdn.hydraulics.schur import Schur
 from pyomo_wdn.hydraulics.state import Failure, State
 from pyomo_wdn.network.graph import Graph, listing
@@ -122,7 +122,7 @@ class Simulator:
         links, direct = arcs.link_count, np.zeros(len(x.flow))
         for i, row in enumerate(rows):
             direct[:links] = -newton.weight[:links] * row
-            rise, _, gain = newton.respond(arcs.excess(direct) + arcs.demand)
+            rise, _, gain = newton.respond(arcs.excess(direct) + arcs.demand, 0 * x.regulating)
             heads[i], flows[i] = rise[:-1], (direct + gain)[:links]
         return (heads, flows) if losses.ndim == 2 else (heads[0], flows[0])
 
@@ -140,7 +140,7 @@ class Simulator:
         failure = None if converged else self._conflict(arcs)
         if not converged and failure is None:
             x = _first_iterate(arcs, None) if iterations < limit else x
-            converged, more = _safeguarded(newton, x, tolerance, limit - iterations)
+            converged, more = safeguarded(newton, x, tolerance, limit - iterations)
             iterations += more
         if converged and not newton.zones.all_fed:
             loss = arcs.linearise(x.flow, x.drop)[0]
@@ -202,6 +202,11 @@ class Simulator:
 
     def _diagnose(self, state: State) -> Failure:
         arcs = state._arcs
+        if len(valves := saturated(arcs, state._iterate)):
+            text = (
+                "{links} cannot hold the pressure setting and pass the water that has no other way"
+            )
+            return self._failure(text, valves)
         violation = np.nan_to_num(state._violation[: arcs.link_count], nan=np.inf)
         worst = np.argsort(-violation)[:3]
         text = f"no convergence in {state.iterations} iterations; the worst errors are at {{links}}"
@@ -251,24 +256,3 @@ def _first_iterate(arcs: Arcs, start: State | None) -> Iterate:
     if start._arcs.start is not arcs.start and not np.array_equal(start._arcs.start, arcs.start):
         flow = np.concatenate([start.flow, arcs.start_flow()[links:]])
     return Iterate(arcs.project(flow), head, arcs.drop(head), held, regulating)
-
-
-def _safeguarded(newton: Newton, x: Iterate, tolerance: float, limit: int) -> tuple[bool, int]:
-    """Descend until full steps, tried on a copy whenever the damped ones have shrunk, converge."""
-    iterations, threshold = 0, 1e-2
-    steps = descend(newton, x)
-    while iterations < limit:
-        change = next(steps, None)
-        iterations += 1
-        if change is None:
-            break
-        if change <= threshold:
-            threshold = change / 10
-            trial = replace(x)
-            converged, more = active_set(newton, trial, tolerance, limit - iterations)
-            iterations += more
-            if converged:
-                x.flow, x.head, x.drop = trial.flow, trial.head, trial.drop
-                x.held, x.regulating = trial.held, trial.regulating
-                return True, iterations
-    return False, iterations
