@@ -24,7 +24,7 @@ from pyomo_wdn.network.network import Network
 Setting = float | Literal["open", "closed"]
 
 # Rounding keeps some networks from reaching the tightest accuracy, so each is tried in turn.
-_ACCURACIES = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
+_ACCURACIES = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 _TRIALS = 200
 # A fault in these must not stop a replay, and some could make EPANET write other files.
 _UNUSED_SECTIONS = (
@@ -188,6 +188,9 @@ class Replayer:
         self._multiplier = en.getoption(project, en.DEMANDMULT)
         en.openH(project)
         self._correct_power()
+        # Pumps are set up when the solver opens, so a correction needs it opened again.
+        en.closeH(project)
+        en.openH(project)
 
     def _correct_power(self) -> None:
         """Undo a fault of EPANET 2.3.5, which converts a pump's kW to horsepower twice."""
@@ -253,7 +256,13 @@ class Replayer:
             en.clearreport(project)
             en.setoption(project, en.ACCURACY, self._accuracy)
             en.initH(project, en.INITFLOW)
-            en.runH(project)
+            try:
+                en.runH(project)
+            except Exception:
+                # Further iterations can turn a nearly singular system into a singular one.
+                if self._accuracy == _ACCURACIES[-1]:
+                    raise
+                continue
             if en.getstatistic(project, en.ITERATIONS) <= _TRIALS:
                 return
         raise BackendError(f"EPANET failed: it did not converge in {_TRIALS} trials")
@@ -277,6 +286,8 @@ class Replayer:
         )
         # Every replay runs at EPANET's time zero, so the times in its messages would mislead.
         messages = [re.sub(r"WARNING: | at 0:00:00 hrs\.?", "", m) for m in self._report("WARNING")]
+        if self._accuracy > 1e-4:
+            messages.append(f"EPANET converged only to an accuracy of {self._accuracy:g}")
         return Replay(head, pressure, outflow, flow, velocity, messages, self._accuracy)
 
 

@@ -11,7 +11,7 @@ from itertools import islice
 
 from pyomo_wdn.errors import InputError, InputWarning
 from pyomo_wdn.io.numerals import decimal_marks, parse_numeral
-from pyomo_wdn.io.text import FilePath, read_text
+from pyomo_wdn.io.text import FilePath, looks_garbled, read_text
 from pyomo_wdn.network.units import unit_factor
 
 _DELIMITERS = ",;\t|"
@@ -69,12 +69,13 @@ class Table:
     ) -> None:
         self.path = path
         self.columns = columns
-        text, _ = read_text(path)
+        text, encoding = read_text(path)
         self.header_line, header, delimiter = self._find_header(text)
         self.units: dict[str, str] = {}
         positions = self._locate(header, ignore_others)
         self.rows = list(self._rows(text, delimiter, header, positions))
         self.decimal_mark = self._find_decimal_mark(delimiter)
+        self._warn_of_doubts(encoding)
 
     def error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(f"{self.path}, line {line or self.header_line}: {cause}")
@@ -165,7 +166,7 @@ class Table:
     ) -> Iterator[Row]:
         width = max(position for position, heading in enumerate(header) if heading) + 1
         for line, cells in self._records(text, delimiter, True):
-            is_comment = cells[0].startswith("# ") or (
+            is_comment = cells[0].startswith(("# ", "```")) or (
                 width > 1 and cells[0].startswith("#") and not any(cells[1:])
             )
             if line <= self.header_line or cells == header or is_comment:
@@ -179,6 +180,17 @@ class Table:
             if any("\n" in cell or "\r" in cell for cell in named.values()):
                 raise self.error("a cell runs over several lines; is a quote left open?", line)
             yield Row(self, line, named)
+
+    def _warn_of_doubts(self, encoding: str) -> None:
+        if not self.rows:
+            warnings.warn(f"{self.path}: the table has no rows", InputWarning, stacklevel=4)
+        names = [column.name for column in self.columns if not column.numeric]
+        for row in self.rows:
+            for text in (row.cells[name] for name in names):
+                if looks_garbled(text, encoding):
+                    cause = f"{text[:40]!r} looks garbled as Windows-1252; save the file as UTF-8"
+                    warnings.warn(str(row.error(cause)), InputWarning, stacklevel=4)
+                    return
 
     def _find_decimal_mark(self, delimiter: str) -> str | None:
         """Return the decimal mark that the table's numbers show, or None if they leave it open."""

@@ -188,6 +188,8 @@ def _by_id(table: Table, column: str, known: Collection[str] | None) -> Iterator
     lines: dict[str, int] = {}
     for row in table.rows:
         id = row.text(column)
+        if row is table.rows[-1] and id.lower() in ("total", "sum") and id not in (known or ()):
+            raise row.error(f"{id!r} looks like a sum, not a {column}; remove the row")
         _check_known(row, column, id, known)
         if lines.setdefault(id, row.line) != row.line:
             raise row.error(f"{column} {id} is already on line {lines[id]}")

@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import math
 import os
+import re
 import secrets
 import shutil
 from pathlib import Path
@@ -83,6 +84,11 @@ def _wide_encoding(data: bytes) -> str | None:
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
+
+
+def looks_garbled(word: str, encoding: str) -> bool:
+    """Whether a word read in the Western code page seems to have been saved in another."""
+    return encoding in ("cp1252", "latin-1") and re.search(r"[^\0-\x7f]{2}", word) is not None
 
 
 def parse_number(text: str, what: str) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from itertools import pairwise
 from math import inf, log
 from typing import TYPE_CHECKING, Any, NamedTuple, get_args
@@ -86,6 +87,7 @@ class _Checks:
         self.patterns = network.patterns
         self.nodes = set(network.nodes)
         self.links = network.links
+        self.lowest = cache(lambda pattern: min(network.patterns[pattern]))
         self.may_be_smooth = network.options.headloss == "D-W"
 
     def pattern(self, id: str | None) -> str | None:
@@ -138,7 +140,7 @@ class _Checks:
         cause = self.link(pump) or _not_negative(speed=pump.speed) or self.pattern(pump.pattern)
         if cause:
             return cause
-        if pump.pattern is not None and min(self.patterns[pump.pattern]) < 0:
+        if pump.pattern is not None and self.lowest(pump.pattern) < 0:
             return f"its speed pattern {pump.pattern} has a negative value"
         if pump.curve is None:
             if pump.power is None:

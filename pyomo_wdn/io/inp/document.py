@@ -76,8 +76,11 @@ class Document:
                 raise self.error(index, f"{subject}{error}") from None
 
     def error(self, index: int | None, cause: str) -> InputError:
-        place = self.name if index is None else f"{self.name}, line {index + 1}"
-        return InputError(f"{place}: {cause}")
+        if index is None:
+            return InputError(f"{self.name}: {cause}")
+        if "\xa0" in self.lines[index].partition(";")[0]:
+            cause += " (the line has a non-breaking space, which does not separate words)"
+        return InputError(f"{self.name}, line {index + 1}: {cause}")
 
     def words(self, index: int) -> Words:
         return next((words for _, words in self.rows_between(index, index + 1)), [])

@@ -1,6 +1,7 @@
 """The one warning about what a file holds and the steady-state model leaves out."""
 
 from pyomo_wdn.io.inp.context import Context
+from pyomo_wdn.io.text import looks_garbled
 
 # EPANET drops the words of a line past this number without a message.
 MAX_WORDS = 40
@@ -47,11 +48,16 @@ def _note_skipped_text(context: Context) -> None:
 
 
 def _note_oddities(context: Context) -> None:
+    network = context.network
+    if network.origin is not None and not network.origin.text.isascii():
+        for id in (*network.nodes, *network.links):
+            if looks_garbled(id, network.origin.encoding):
+                context.note("IDs read as Windows-1252 look garbled; name the encoding", id)
     for index, words in context.document.rows("OPTIONS"):
         name = [word.upper()[:4] for word in words[:2]]
         if name == ["HYDR", "USE"]:
             context.note("a saved hydraulics file is not used", f"line {index + 1}")
-        if name == ["SPEC", "VISC"] and context.network.options.specific_gravity != 1:
+        if name == ["SPEC", "VISC"] and network.options.specific_gravity != 1:
             what = "SPECIFIC VISCOSITY sets the specific gravity, as in EPANET"
             context.note(what, f"line {index + 1}")
     for index, words in context.document.rows("PATTERNS"):
