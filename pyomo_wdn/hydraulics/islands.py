@@ -4,7 +4,13 @@ There the constraints are linearly dependent, so the Schur complement is singula
 can move together without changing any flow.
 """
 
+from collections import defaultdict
+from math import inf
+from statistics import fmean
+from typing import NamedTuple
+
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from pyomo_wdn.arrays import Bools, Floats, Ints
 from pyomo_wdn.hydraulics.arcs import Arcs
@@ -49,13 +55,7 @@ class Zones:
 def settle_islands(
     arcs: Arcs, zones: Zones, flow: Floats, loss: Floats, head: Floats, regulating: Bools
 ) -> Ints:
-    """Choose the heads of a solution's islands, in place, and return those that are not unique.
-
-    An island that a link could fill stands at the level where that link stops, and else one that
-    a link could drain. Any other stands at the mean head behind its closed links, as in EPANET.
-    """
-    if zones.all_fed:
-        return np.empty(0, np.intp)
+    """Choose the heads of a solution's islands, in place, and return their junctions."""
     valves = arcs.regulators
     can_rise, can_fall = flow < arcs.upper - FLOW_NOISE, flow > arcs.lower + FLOW_NOISE
     free = can_rise & can_fall
@@ -64,48 +64,81 @@ def settle_islands(
     island = zones.islands(arcs, free, pinned)
     if island is None:
         return np.empty(0, np.intp)
-    border = np.flatnonzero(island[arcs.start] != island[arcs.end])
-    sides = np.concatenate([island[arcs.start[border]], island[arcs.end[border]]])
-    border, outward = np.tile(border, 2), np.repeat([1.0, -1.0], len(border))
-    valve_of = np.full(len(flow), -1)
-    valve_of[valves.arc] = np.arange(len(valves.arc))
-    order = np.argsort(sides, kind="stable")
-    names, firsts = np.unique(sides[order], return_index=True)
-    shores = {n: part for n, part in zip(names, np.split(order, firsts)[1:], strict=True) if n >= 0}
-    # One spare entry at the end serves the nodes marked −1, which never move.
-    level = np.zeros(arcs.node_count + 1)
-    unique = np.zeros(arcs.node_count + 1, bool)
-    unique[-1] = True
+    # A shut valve stays shut either by its drop or by its target; keep whichever is safer.
+    pull, margin = arcs.drop(head) - loss, valves.margin(head)
+    by_target = (margin < pull[valves.arc]) & ~can_fall[valves.arc]
+    shut = valves.arc[by_target & can_rise[valves.arc]]
+    start, end = island[arcs.start], island[arcs.end]
+    rising, falling = can_rise & ~can_fall, can_fall & (start != end)
+    rising[shut] = False
+    # A regulated node's head is bounded against the known heads, which are island −1.
+    kept = by_target & can_rise[valves.arc]
+    node, sustained = island[valves.node[kept]], valves.sign[kept] > 0
+    limits = _Limits(
+        below=np.r_[start[rising], end[falling], np.where(sustained, node, -1)],
+        above=np.r_[end[rising], start[falling], np.where(sustained, -1, node)],
+        slack=np.r_[-pull[rising], pull[falling], -margin[kept]],
+        is_link=np.r_[np.flatnonzero(rising), np.flatnonzero(falling), shut] < arcs.link_count,
+    )
+    merged = _merge_locked(limits, arcs.node_count + 1)
+    limits = limits._replace(below=merged[limits.below], above=merged[limits.above])
+    island, links = merged[island], slice(arcs.link_count)
+    closed = merged[start[links]], merged[end[links]], arcs.drop(head)[links]
+    head += _levels(limits, *closed, arcs.node_count + 1)[island]
+    return np.flatnonzero(island >= 0)
+
+
+class _Limits(NamedTuple):
+    """Island `below` may rise by at most `slack` more than island `above` does."""
+
+    below: Ints
+    above: Ints
+    slack: Floats
+    is_link: Bools
+
+
+def _merge_locked(limits: _Limits, size: int) -> Ints:
+    """A new name for each island, shared by those that a cycle of tight limits locks together."""
+    tight = (limits.slack < 1e-9) & (limits.below != limits.above)
+    names = np.r_[np.arange(size - 1), -1]
+    if tight.sum() < 2:
+        return names
+    from scipy.sparse.csgraph import connected_components
+
+    edges = limits.below[tight] % size, limits.above[tight] % size
+    graph = csr_matrix((np.ones(tight.sum()), edges), (size, size))
+    label = connected_components(graph, connection="strong")[1]
+    return np.where(label == label[-1], -1, label)
+
+
+def _levels(limits: _Limits, start: Ints, end: Ints, drop: Floats, size: int) -> Floats:
+    """How far to raise each island, given the islands at the ends of each link and its drop.
+
+    An island that a link could fill stands at the level where that link stops, and else one that
+    a link could drain. Any other stands at the mean head behind its closed links, as in EPANET.
+    """
+    floors, ceilings, shores = (defaultdict(list) for _ in range(3))  # type: ignore[var-annotated]
+    apart = limits.below != limits.above
+    for below, above, slack, is_link in zip(*(c[apart].tolist() for c in limits), strict=True):
+        ceilings[below].append((above, slack, is_link))
+        floors[above].append((below, -slack, is_link))
+    for link in np.flatnonzero(start != end):
+        shores[int(start[link])].append((end[link], -drop[link]))
+        shores[int(end[link])].append((start[link], drop[link]))
+    level = np.zeros(size)
     for _ in range(200):
         moved = 0.0
-        for name, part in shores.items():
-            arc, out = border[part], outward[part]
-            start, end = arcs.start[arc], arcs.end[arc]
-            drop = head[start] + level[island[start]] - head[end] - level[island[end]]
-            # The island may move until an arc's pull, its drop less its loss, changes sign.
-            pull, shut = drop - loss[arc], can_rise[arc] & ~can_fall[arc]
-            for i in np.flatnonzero(valve_of[arc] >= 0):
-                k = valve_of[arc[i]]
-                node = valves.node[k]
-                margin = valves.sign[k] * (head[node] + level[island[node]] - valves.target[k])
-                if island[node] == name:
-                    pull[i] = min(pull[i], margin)
-                elif margin <= 1e-9:
-                    shut[i] = False
-            lows = np.where(out > 0, can_fall[arc], shut)
-            highs = np.where(out > 0, shut, can_fall[arc])
-            stop, link = -out * pull, arc < arcs.link_count
-            low, high = stop[lows].max(initial=-np.inf), stop[highs].min(initial=np.inf)
-            if (lows & link).any():
-                move = low
-            elif (highs & link).any():
-                move = high
+        for name in sorted({*floors, *ceilings, *shores} - {-1}):
+            low = max((level[other] + gap for other, gap, _ in floors[name]), default=-inf)
+            high = min((level[other] + gap for other, gap, _ in ceilings[name]), default=inf)
+            if any(is_link for _, _, is_link in floors[name]):
+                new = low
+            elif any(is_link for _, _, is_link in ceilings[name]):
+                new = high
             else:
-                move = min(max(-np.mean((out * drop)[link]) if link.any() else 0.0, low), high)
-            level[name] += move
-            unique[name] = high - low < 1e-9
-            moved = max(moved, abs(move))
+                behind = [level[other] + gap for other, gap in shores[name]] or [0.0]
+                new = min(max(fmean(behind), low), high)
+            moved, level[name] = max(moved, abs(new - level[name])), new
         if moved < 1e-9:
             break
-    head += level[island]
-    return np.flatnonzero(~unique[island])
+    return level

@@ -7,6 +7,7 @@ vertical, the chord takes far fewer iterations.
 """
 
 from dataclasses import dataclass
+from math import isfinite
 from typing import Protocol
 
 import numpy as np
@@ -144,24 +145,30 @@ class Breaker:
         return np.maximum(minor, self.setting) + MIN_SLOPE * flow, tangent + MIN_SLOPE
 
 
-@dataclass(slots=True)
 class Consumption:
-    """The head that a junction needs to receive a flow: minimum + span·γ⁻¹(q/demand)."""
+    """The head that a junction needs to receive a flow: minimum + span·γ⁻¹(q/demand).
 
-    relation: Relation
-    demand: Floats
-    minimum: Floats
-    span: Floats
+    A relation that never quite reaches 0 or 1 is cut where it comes within 1e-9 of them.
+    """
+
+    def __init__(self, relation: Relation, demand: Floats, minimum: Floats, span: Floats) -> None:
+        self._relation, self._demand, self._minimum, self._span = relation, demand, minimum, span
+        self._bottom, self._top = relation.span
+        self._cut = 0.0 if isfinite(self._top) else 1e-9
+        if self._cut:
+            self._bottom, self._top = relation.inverse([self._cut, 1 - self._cut]).tolist()
+        self._full = demand / (1 - 2 * self._cut)
 
     def start(self) -> Floats:
-        return self.demand / 10
+        """Low flows, because a dry region grows more slowly than a wet one."""
+        return self._demand / 10
 
     def linearise(self, flow: Floats, drop: Floats) -> tuple[Floats, Floats]:
-        loss = self.minimum + self.span * self.relation.inverse(flow / self.demand)
+        needed = self._relation.inverse(flow / self._full + self._cut)
         # Beyond the rising part the chord ends at its corner, so the next flow passes the bound.
-        bottom, top = self.relation.span
-        z = np.clip((drop - self.minimum) / self.span, bottom, top - 1e-15)
-        fraction, rate = self.relation.evaluate(z)
-        rise = self.minimum + self.span * z - loss
-        tangent = self.span / (self.demand * np.where(rate > 0, rate, 1.0))
-        return loss, _chord(self.demand * fraction - flow, rise, tangent, flow)
+        z = np.clip((drop - self._minimum) / self._span, self._bottom, self._top - 1e-15)
+        fraction, rate = self._relation.evaluate(z)
+        tangent = self._span / (self._full * np.where(rate > 1e-12, rate, 1.0))
+        run = self._full * (fraction - self._cut) - flow
+        slope = _chord(run, self._span * (z - needed), tangent, flow)
+        return self._minimum + self._span * needed, slope

@@ -100,27 +100,16 @@ class Newton:
         trial += gain
         self.stranded = False
         if self._island is not None:
-            surplus = self._surplus(trial)
-            surplus[np.abs(surplus) < FLOW_NOISE * (1 + np.abs(flow).max())] = 0
-            self.stranded = bool(surplus.any())
+            # With a one on the diagonal, the rise of the head there is the island's net inflow.
+            surplus = rise[self._pins]
+            unbalanced = np.abs(surplus) > FLOW_NOISE * (1 + np.abs(trial).max())
+            self.stranded = bool(unbalanced.any())
             if self.stranded:
-                shift = (100 + 2 * np.abs(drop).max()) * np.sign(surplus)[self._island]
+                direction = np.zeros(len(rise))
+                direction[self._pins] = np.sign(surplus) * unbalanced
+                shift = (100 + 2 * np.abs(drop).max()) * direction[self._island]
                 rise, widening = rise + shift, widening + arcs.drop(shift)
         return rise, drop + widening, trial
-
-    def _surplus(self, flow: Floats) -> Floats:
-        """The net inflow of each island at the junction that names it, and zero elsewhere."""
-        assert self._island is not None
-        arcs, island = self.arcs, self._island
-        size = arcs.node_count + 1
-        start, end = island[arcs.start], island[arcs.end]
-        border = np.flatnonzero(start != end)
-        surplus = np.zeros(size)
-        surplus += np.bincount(end[border] % size, flow[border], size)
-        surplus -= np.bincount(start[border] % size, flow[border], size)
-        surplus -= np.bincount(island[: len(arcs.demand)] % size, arcs.demand, size)
-        surplus[-1] = 0
-        return surplus
 
     def _find_islands(self, weight: Floats) -> None:
         if self.zones.all_fed:

@@ -49,8 +49,9 @@ def safeguarded(newton: Newton, x: Iterate, tolerance: float, limit: int) -> tup
 def saturated(arcs: Arcs, x: Iterate) -> Ints:
     """The PRVs and PSVs that miss their targets although they take all the head that they may."""
     valves = arcs.regulators
-    missed = (valves.margin(x.head) < -1e-6) & ~x.held[valves.arc]
-    return valves.arc[missed & (x.drop[valves.arc] > 0.99 * MAX_THROTTLE)]
+    passing = (x.flow > arcs.lower)[valves.arc]
+    throttled = arcs.drop(x.head)[valves.arc] > 0.99 * MAX_THROTTLE
+    return valves.arc[passing & throttled & (valves.margin(x.head) < -1e-6)]
 
 
 def descend(newton: Newton, x: Iterate) -> Iterator[float]:

@@ -89,13 +89,14 @@ class Schur:
         # What a valve does not get back goes to the others or to a known head. Adding those up
         # avoids the cancellation in one minus its own share.
         np.fill_diagonal(coupling, 0)
-        lost = np.where(other < self._size, responses @ grounding, 1.0)
+        lost = np.where(other < self._size, np.einsum("ij,j", responses, grounding), 1.0)
         np.fill_diagonal(coupling, lost - coupling.sum(axis=0) + 1e-15)
         try:
             passed = np.linalg.solve(coupling, drained)
         except np.linalg.LinAlgError:
             passed = drained * np.nan
-        return change + passed @ responses, passed
+        # On such thin products BLAS spends more on waking its threads than einsum does in all.
+        return change + np.einsum("i,ij", passed, responses), passed
 
 
 def _krylov(product: Callable[[Floats], Floats], target: Floats) -> Floats:

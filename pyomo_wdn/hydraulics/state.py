@@ -17,10 +17,11 @@ _SLACK = 1e-7
 
 
 class Residuals(NamedTuple):
-    """The worst violation of each optimality condition: `mass` in m³/s, the others in metres.
+    """The worst violation of each optimality condition.
 
-    `energy` covers the links, with the signs of their multipliers and the conditions of PRVs and
-    PSVs. `outflow` covers the demands, emitters and leaks that depend on pressure.
+    `energy` (m) covers the links' laws, the signs of their multipliers and the conditions of PRVs
+    and PSVs. `mass` (m³/s) covers the junctions' balances, and `outflow` (m³/s) the demands,
+    emitters and leaks that depend on pressure.
     """
 
     energy: float
@@ -107,15 +108,21 @@ class State:
     @cached_property
     def residuals(self) -> Residuals:
         """How well the state meets its conditions."""
-        mass = np.abs(self._arcs.excess(self._iterate.flow))
-        energy, outflow = np.split(self._violation, [self._arcs.link_count])
+        arcs, flow = self._arcs, self._iterate.flow
+        wanted = arcs.project(flow + self._pull * self._linearised[1])
+        energy, mass = self._violation[: arcs.link_count], np.abs(arcs.excess(flow))
+        outflow = np.abs(wanted - flow)[arcs.link_count :]
         return Residuals(*(float(part.max(initial=0)) for part in (energy, mass, outflow)))
 
     @cached_property
-    def _pull(self) -> Floats:
-        drop = self._arcs.drop(self._iterate.head)
+    def _linearised(self) -> tuple[Floats, Floats]:
         with np.errstate(all="ignore"):
-            return drop - self._arcs.linearise(self._iterate.flow, drop)[0]
+            return self._arcs.linearise(self._iterate.flow, self._arcs.drop(self._iterate.head))
+
+    @cached_property
+    def _pull(self) -> Floats:
+        """By arc, the head drop less the loss."""
+        return self._arcs.drop(self._iterate.head) - self._linearised[0]
 
     @cached_property
     def _violation(self) -> Floats:

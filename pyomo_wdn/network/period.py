@@ -82,7 +82,9 @@ class Schedule:
         self._first_pump = len(network.pipes)
         self._first_valve = self._first_pump + len(network.pumps)
         controlled = {control.link for control in network.controls}
-        self._controlled = {n: i for i, n in enumerate(self.graph.links) if n in controlled}
+        first = 0 if any(name in network.pipes for name in controlled) else self._first_pump
+        links = enumerate(self.graph.links[first:], first)
+        self._controlled = {name: link for link, name in links if name in controlled}
         for name in controlled - self._controlled.keys():
             raise InputError(f"a control names the undefined link {name!r}")
         self._read_demands()
