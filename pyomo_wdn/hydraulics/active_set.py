@@ -54,6 +54,10 @@ def _assign_sets(arcs: Arcs, x: Iterate, multiplier: Floats, margin: Floats) -> 
         throttle = multiplier[arcs.regulators.arc]
         x.regulating = margin < throttle
         multiplier[arcs.regulators.arc] = np.minimum(throttle, margin)
-    at_lower = (x.flow <= arcs.lower) & (multiplier < _HEAD_NOISE)
-    at_upper = (x.flow >= arcs.upper) & (multiplier > -_HEAD_NOISE)
-    x.held = at_lower | at_upper
+    # Indexing pays only where few arcs have bounds.
+    some = arcs.bounded if 4 * len(arcs.bounded) < len(x.flow) else slice(None)
+    flow, multiplier = x.flow[some], multiplier[some]
+    at_lower = (flow <= arcs.lower[some]) & (multiplier < _HEAD_NOISE)
+    at_upper = (flow >= arcs.upper[some]) & (multiplier > -_HEAD_NOISE)
+    x.held = np.zeros(len(x.flow), bool)
+    x.held[some] = at_lower | at_upper

@@ -98,9 +98,17 @@ class Arcs:
             loss[:links] += self.extra_loss
         return loss, 1 / slope
 
+    def stalled_pumps(self, flow: Floats) -> Ints:
+        """The running pumps of constant power whose flow is too small for a credible head."""
+        for index, law in self.groups:
+            if isinstance(law, laws.Hyperbola):
+                stalled = (flow[index] < law.lift / laws.MAX_PUMP_HEAD) & (self.upper[index] > 0)
+                return np.arange(self.link_count)[index][stalled]
+        return np.empty(0, np.intp)
+
     def drop(self, head: Floats) -> Floats:
         """The head at each arc's start less that at its end."""
-        return head[self.start] - head[self.end]
+        return head.take(self.start) - head.take(self.end)
 
     def excess(self, flow: Floats) -> Floats:
         """Inflow less outflow and fixed demand at each junction."""

@@ -58,13 +58,23 @@ class Friction:
         return np.sqrt(0.1 / (self._curves.slopes(np.ones(len(self._curves)))[0] + 0.1))
 
     def linearise(self, flow: Floats, drop: Floats) -> tuple[Floats, Floats]:
+        # This is the inner loop, so it works in place.
         size = np.maximum(np.abs(flow), self._creep)
-        secant, tangent = self._curves.slopes(size)
-        floored = np.maximum(secant, MIN_SLOPE)
-        # The chord for a quadratic law; for others it is exact at no drop and at the solution.
-        reach = np.sqrt(np.abs(drop) / (floored * size))
-        reach[reach * size < self._creep] = 0
-        return floored * flow, np.maximum(secant + (tangent - secant) * reach, floored)
+        secant, slope = self._curves.slopes(size)
+        slope -= secant
+        np.maximum(secant, MIN_SLOPE, out=secant)
+        # The chord to the flow `reach` is exact for a quadratic law. For others it is exact at no
+        # drop and at the solution.
+        reach = np.abs(drop)
+        reach *= size
+        reach /= secant
+        np.sqrt(reach, out=reach)
+        reach *= (reach > self._creep) & (secant > MIN_SLOPE)
+        slope *= reach
+        slope /= size
+        slope += secant
+        secant *= flow
+        return secant, slope
 
 
 @dataclass(slots=True)

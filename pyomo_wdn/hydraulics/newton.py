@@ -53,7 +53,7 @@ class Newton:
         arcs, valves = self.arcs, self.arcs.regulators
         weight = conductance
         if len(arcs.bounded):
-            weight = np.where(held, 0.0, conductance)
+            weight = conductance * ~held
             self._active = np.flatnonzero(regulating & ~held[valves.arc])
             weight[valves.arc[self._active]] = 0
             self._find_islands(weight)

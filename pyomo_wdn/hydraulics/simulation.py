@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.hydraulics.results import Simulation
+from pyomo_wdn.hydraulics.screening import looks_sound
 from pyomo_wdn.hydraulics.simulator import MAX_ITERATIONS, TOLERANCE, Simulator
 from pyomo_wdn.hydraulics.state import Failure, State
 from pyomo_wdn.network.headloss import Law
@@ -65,8 +66,13 @@ def simulate(
     if not (0 < tolerance < 1 and max_iterations >= 1):
         raise InputError("tolerance must lie between 0 and 1, and max_iterations be at least 1")
     loadings = _loadings(hours, loadings, demand_factor)
-    network.validate()
-    simulator = Simulator(network, headloss, outflow=outflow, minimum=minimum, service=service)
+    try:
+        simulator = Simulator(network, headloss, outflow=outflow, minimum=minimum, service=service)
+    except (ValueError, TypeError, AttributeError, LookupError):
+        network.validate()
+        raise
+    if not looks_sound(simulator):
+        network.validate()
     lower, upper = _limits(simulator.graph.links, flow_limits) if flow_limits else (None, None)
     states: list[State] = []
     for number, loading in enumerate(loadings):
@@ -79,6 +85,7 @@ def simulate(
             max_iterations=max_iterations,
         )
         if state.failure is not None:
+            network.validate()
             if state.failure.proven and simulator.pressure_demand is None:
                 simulator.graph.check_supply(state.period.demand, state.period.usable)
             raise NoSteadyState(state.failure, number)

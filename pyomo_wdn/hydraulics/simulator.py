@@ -11,8 +11,7 @@ from pyomo_wdn.errors import InputError
 from pyomo_wdn.hydraulics.active_set import active_set
 from pyomo_wdn.hydraulics.arcs import ArcBuilder, Arcs, bounded_arcs
 from pyomo_wdn.hydraulics.existence import find_conflict
-from pyomo_wdn.hydraulics.islands import Zones, settle_islands
-from pyomo_wdn.hydraulics.laws import MAX_PUMP_HEAD, Hyperbola
+from pyomo_wdn.hydraulics.islands import FLOW_NOISE, Zones, settle_islands
 from pyomo_wdn.hydraulics.newton import Iterate, Newton
 from pyomo_wdn.hydraulics.safeguard import safeguarded, saturated
 from pyomo_wdn.hydraulics.schur import Schur
@@ -54,6 +53,7 @@ class Simulator:
         self.pressure_demand = pressure_demand(network, outflow, minimum, service)
         self._schedule = Schedule(network, self.graph)
         self._builder = ArcBuilder(network, self.graph, self.pressure_demand)
+        self.elevation = self._builder.elevation
         self._schur = Schur(self.graph)
         self._zones: dict[bytes, Zones] = {}
         self._factorised: tuple[State, Newton] | None = None
@@ -135,19 +135,28 @@ class Simulator:
         if len(arcs.bounded) and (crossed := np.flatnonzero(arcs.lower > arcs.upper)).size:
             text = "the flow limits of {links} leave no flow that its status and direction allow"
             failure: Failure | None = self._failure(text, crossed, proven=True)
-            return State(period, 0, failure, floating, arcs, x, self._builder.elevation)
+            return State(period, 0, failure, floating, arcs, x, self.elevation)
         converged, iterations = active_set(newton, x, tolerance, limit)
         failure = None if converged else self._conflict(arcs)
         if not converged and failure is None:
             x = _first_iterate(arcs, None) if iterations < limit else x
             converged, more = safeguarded(newton, x, tolerance, limit - iterations)
             iterations += more
+        if converged and len(stalled := arcs.stalled_pumps(x.flow)):
+            if x.flow[stalled].max() > FLOW_NOISE:
+                text = "the flow in {links} is too small for a pump of constant power"
+                failure = self._failure(text, stalled)
+                return State(period, iterations, failure, floating, arcs, x, self.elevation)
+            # Constant power with no way for the water has no finite head. EPANET stops the pump.
+            arcs.upper[stalled] = 0
+            state = self._solve(period, arcs, None, tolerance, limit)
+            state.iterations += iterations
+            return state
         if converged and not newton.zones.all_fed:
             loss = arcs.linearise(x.flow, x.drop)[0]
             floating = settle_islands(arcs, newton.zones, x.flow, loss, x.head, x.regulating)
-        state = State(period, iterations, failure, floating, arcs, x, self._builder.elevation)
+        state = State(period, iterations, failure, floating, arcs, x, self.elevation)
         if converged:
-            state.failure = self._stalled_pumps(arcs, x)
             self._factorised = state, newton
         elif failure is None:
             state.failure = self._diagnose(state)
@@ -190,15 +199,6 @@ class Simulator:
             len(links)
         )
         return self._failure(text, links, demanding if len(demanding) else nodes, proven=True)
-
-    def _stalled_pumps(self, arcs: Arcs, x: Iterate) -> Failure | None:
-        for index, law in arcs.groups:
-            if isinstance(law, Hyperbola):
-                stalled = (x.flow[index] < law.lift / MAX_PUMP_HEAD) & ~x.held[index]
-                if stalled.any():
-                    text = "the constant power of {links} has no outlet, so its head has no limit"
-                    return self._failure(text, np.arange(len(x.flow))[index][stalled])
-        return None
 
     def _diagnose(self, state: State) -> Failure:
         arcs = state._arcs

@@ -45,15 +45,19 @@ class Graph:
     @classmethod
     def of(cls, network: Network) -> "Graph":
         """The graph of a network."""
-        nodes = network.nodes
+        # Every pass over a large network's objects misses the cache, so there are few of them.
+        nodes = [*network.junctions, *network.reservoirs, *network.tanks]
         index = dict(zip(nodes, range(len(nodes)), strict=True))
         names = [*network.pipes, *network.pumps, *network.valves]
-        links = [*network.pipes.values(), *network.pumps.values(), *network.valves.values()]
+        ends: list[int] = []
         try:
-            start = np.array([index[link.start] for link in links], np.intp)  # type: ignore[attr-defined]
-            end = np.array([index[link.end] for link in links], np.intp)  # type: ignore[attr-defined]
+            for family in (network.pipes, network.pumps, network.valves):
+                for link in family.values():
+                    ends.append(index[link.start])
+                    ends.append(index[link.end])
         except KeyError as error:
             raise InputError(f"a link ends at the undefined node {error}") from None
+        start, end = np.fromiter(ends, np.intp, len(ends)).reshape(-1, 2).T.copy()
         return cls(nodes, names, len(network.junctions), start, end, index)
 
     def components(self, usable: Bools | None = None) -> Ints:

@@ -75,8 +75,11 @@ class LossCurves:
         else:
             secant, slope = self._darcy_slopes(size)
         minor = self.quadratic * size
-        shared = minor + self.linear
-        return secant + shared, slope + shared + minor
+        slope += minor
+        minor += self.linear
+        slope += minor
+        secant += minor
+        return secant, slope
 
     def take(self, indices: Ints | Bools | list[int] | slice) -> "LossCurves":
         """The curves of some pipes."""
@@ -250,10 +253,7 @@ def resolve_law(headloss: str | Law | None, options: Options) -> Law:
 
 def pipe_curves(network: Network, law: Law) -> LossCurves:
     """The loss curves of a network's pipes as they are."""
-    pipes = network.pipes.values()
-    return law.curves(
-        [pipe.length for pipe in pipes],
-        [pipe.diameter for pipe in pipes],
-        [pipe.roughness for pipe in pipes],
-        [pipe.minor_loss for pipe in pipes],
-    )
+    values: list[float] = []
+    for pipe in network.pipes.values():
+        values += (pipe.length, pipe.diameter, pipe.roughness, pipe.minor_loss)
+    return law.curves(*np.fromiter(values, float, len(values)).reshape(-1, 4).T.copy())

@@ -257,8 +257,9 @@ def discharges(network: Network) -> list[Discharge]:
     A pipe leaks 0.6·√(2g·p)·(area + expansion·p) a metre, shared by the junctions at its ends.
     """
     options = network.options
-    emitters = np.array([junction.emitter for junction in network.junctions.values()], float)
-    found = [Discharge(emitters, options.emitter_exponent, options.emitter_backflow)]
+    emitters = [junction.emitter for junction in network.junctions.values()]
+    coefficient = np.array(emitters, float) if any(emitters) else np.zeros(0)
+    found = [Discharge(coefficient, options.emitter_exponent, options.emitter_backflow)]
     leaky = [pipe for pipe in network.pipes.values() if pipe.leak_area or pipe.leak_expansion]
     if leaky:
         index = {name: i for i, name in enumerate(network.junctions)}
@@ -270,4 +271,6 @@ def discharges(network: Network) -> list[Discharge]:
                 expansion[end] += pipe.leak_expansion * pipe.length / len(ends)
         orifice = 0.6 * sqrt(2 * GRAVITY)
         found += [Discharge(orifice * area, 0.5, False), Discharge(orifice * expansion, 1.5, False)]
+    if not all((d.coefficient >= 0).all() and np.isfinite(d.coefficient).all() for d in found):
+        raise InputError("emitters and leaks must be zero or positive")
     return [discharge for discharge in found if discharge.coefficient.any()]

@@ -117,16 +117,19 @@ class Schedule:
         return replace(period, status=status, setting=setting, forward=forward, backward=backward)
 
     def _read_demands(self) -> None:
-        junctions = self.network.junctions.values()
-        demands = [demand for junction in junctions for demand in junction.demands]
-        counts = np.array([len(junction.demands) for junction in junctions], np.intp)
-        self._junction = np.repeat(np.arange(len(counts)), counts)
-        self._base = np.array([demand.base for demand in demands], float)
         index = {name: i for i, name in enumerate([None, *self.network.patterns])}
+        nodes, bases, patterns = [], [], []
         try:
-            self._pattern = np.array([index[demand.pattern] for demand in demands], np.intp)
+            for node, junction in enumerate(self.network.junctions.values()):
+                for demand in junction.demands:
+                    nodes.append(node)
+                    bases.append(demand.base)
+                    patterns.append(index[demand.pattern])
         except KeyError as error:
             raise InputError(f"a demand follows the undefined pattern {error}") from None
+        self._junction = np.fromiter(nodes, np.intp, len(nodes))
+        self._base = np.fromiter(bases, float, len(nodes))
+        self._pattern = np.fromiter(patterns, np.intp, len(nodes))
 
     def _read_links(self) -> None:
         pipes, pumps = self.network.pipes.values(), self.network.pumps.values()
@@ -136,10 +139,10 @@ class Schedule:
         self._one_way = np.zeros(len(self.graph.links), bool)
         self._regulator = np.zeros(len(self.graph.links), bool)
         for link, pipe in enumerate(pipes):
-            if pipe.check_valve:
-                self._one_way[link] = True
-            if pipe.status == "closed":
-                self._status[link] = CLOSED
+            if pipe.check_valve or pipe.status != "open":
+                if pipe.status not in ("open", "closed"):
+                    raise InputError(f"pipe {self.graph.links[link]} must be open or closed")
+                self._one_way[link], self._status[link] = pipe.check_valve, _CODES[pipe.status]
         for link, pump in enumerate(pumps, self._first_pump):
             self._one_way[link], self._setting[link] = True, pump.speed
             if pump.status == "closed" or pump.speed <= 0:

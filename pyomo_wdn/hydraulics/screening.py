@@ -1,0 +1,56 @@
+"""A quick test of a large network, whose validation element by element outlasts its solution."""
+
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from pyomo_wdn.errors import InputError
+from pyomo_wdn.hydraulics.simulator import Simulator
+from pyomo_wdn.network.elements import Link
+from pyomo_wdn.network.network import Network
+
+
+def looks_sound(simulator: Simulator) -> bool:
+    """Whether the simulator's network needs no `validate`, which names any fault.
+
+    Bad statuses, emitters and leaks have already stopped the simulator from being built.
+    """
+    return _arrays_are_sound(simulator) and _others_are_sound(simulator.network)
+
+
+def _arrays_are_sound(simulator: Simulator) -> bool:
+    """Test the plain pipes and junctions on the arrays that the simulator has made of them."""
+    network, graph, curves = simulator.network, simulator.graph, simulator.curves
+    size = len(graph.nodes)
+    degree = np.bincount(graph.start, minlength=size) + np.bincount(graph.end, minlength=size)
+    # Only Hazen-Williams' fractional powers turn every negative value into NaN.
+    signs_show = network.options.headloss == "H-W" and curves.exponent % 1 != 0
+    return bool(
+        ((curves.resistance > 0) & (curves.quadratic >= 0)).all()
+        and np.isfinite(curves.resistance + curves.quadratic).all()
+        and (signs_show or all(p.diameter > 0 < p.roughness for p in network.pipes.values()))
+        and np.isfinite(simulator.elevation).all()
+        and len(graph.node_index) == size
+        and (graph.start != graph.end).all()
+        and degree[: graph.junction_count].all()
+    )
+
+
+def _others_are_sound(network: Network) -> bool:
+    """Validate the network without its pipes, its plain junctions and its later controls."""
+    controls = [c for c in network.controls if not (c.when == "time" and c.value > 0)]
+    named = {*network.pumps, *network.valves, *(control.link for control in controls)}
+    pipes = {name: network.pipes[name] for name in named if name in network.pipes}
+    # A network needs some link, and so does each junction that a control watches.
+    pipes.update(islice(network.pipes.items(), 1))
+    if watched := {control.node for control in controls if control.node in network.junctions}:
+        pipes |= {k: p for k, p in network.pipes.items() if p.start in watched or p.end in watched}
+    links: list[Link] = [*pipes.values(), *network.pumps.values(), *network.valves.values()]
+    ends = {node for link in links for node in (link.start, link.end)}
+    junctions = {name: network.junctions[name] for name in ends if name in network.junctions}
+    try:
+        replace(network, pipes=pipes, junctions=junctions, controls=controls).validate()
+    except InputError:
+        return False
+    return True
