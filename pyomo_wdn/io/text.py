@@ -34,12 +34,12 @@ def read_text(path: FilePath, encoding: str | None = None) -> tuple[str, str]:
     """Return a file's text, with its own line ends, and the encoding it was read in."""
     try:
         with open(path, "rb") as file:
-            # Pipes and devices report no size, so the read is capped as well.
-            too_large = os.fstat(file.fileno()).st_size > MAX_BYTES
-            data = b"" if too_large else file.read(MAX_BYTES + 1)
+            # Pipes and devices report no size, so they are read up to the limit.
+            size = os.fstat(file.fileno()).st_size
+            data = b"" if size > MAX_BYTES else file.read(size or MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot read the file: {error.strerror}") from None
-    if too_large or len(data) > MAX_BYTES:
+    if max(size, len(data)) > MAX_BYTES:
         raise InputError(f"{path}: the file is over the limit of {MAX_BYTES // 10**6} MB")
     for signature, kind in _SIGNATURES.items():
         if data.startswith(signature):
@@ -97,8 +97,8 @@ def parse_number(text: str, what: str) -> float:
         value = float(text)
     except ValueError:
         value = math.nan
-    # float() also takes "nan", "inf" and "1_000".
-    if value - value == 0 and "_" not in text:
+    # float() also takes "nan", "inf", "1_000" and the digits of other scripts.
+    if math.isfinite(value) and "_" not in text and text.isascii():
         return value
     hint = " (write decimals with a point)" if "," in text else ""
     raise InputError(f"{what} must be a finite number, not {text[:40]!r}{hint}")

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
-from itertools import pairwise
-from math import inf, log
+from itertools import filterfalse, pairwise
+from math import inf, isfinite, log
 from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
 from pyomo_wdn.network.elements import (
@@ -54,30 +54,34 @@ def faults(network: Network) -> Iterator[Fault]:
         ("control", {str(n): c for n, c in enumerate(network.controls, 1)}, checks.control, set()),
     ]
     for kind, elements, check, taken in families:
+        yield from _id_faults(kind, elements, taken, "node" if taken is nodes else "link")
         for id, element in elements.items():
             try:
                 cause = check(element)
             except (TypeError, AttributeError, ValueError):
                 cause = f"a value has the wrong type in {element!r}"
-            if not isinstance(id, str) or not (id or kind == "options"):
-                yield Fault(kind, repr(id), "an ID must be a non-empty string")
-            elif id in taken:
-                other = "node" if taken is nodes else "link"
-                yield Fault(kind, id, f"another {other} has the same ID")
-            elif cause:
+            if cause:
                 yield Fault(kind, id, cause)
-        taken.update(elements)
     if cause := checks.pattern(network.options.default_pattern):
         yield Fault("options", "", f"the default {cause}")
     if not network.sources:
         yield Fault("network", "", "the network has no reservoir or tank")
     linked = {link.start for link in checks.links.values()}
     linked.update([link.end for link in checks.links.values()])
-    for id in network.junctions:
-        if id not in linked:
-            yield Fault("junction", id, "no link is connected to it")
+    for id in filterfalse(linked.__contains__, network.junctions):
+        yield Fault("junction", id, "no link is connected to it")
     if not checks.links:
         yield Fault("network", "", "the network has no links")
+
+
+def _id_faults(kind: str, ids: Mapping[str, Any], taken: set[str], family: str) -> Iterator[Fault]:
+    if kind != "options" and ("" in ids or set(map(type, ids)) != {str}):
+        for id in ids:
+            if not (isinstance(id, str) and id):
+                yield Fault(kind, repr(id), "an ID must be a non-empty string")
+    for id in filter(taken.__contains__, ids):
+        yield Fault(kind, id, f"another {family} has the same ID")
+    taken.update(ids)
 
 
 class _Checks:
@@ -95,11 +99,11 @@ class _Checks:
 
     def junction(self, junction: Junction) -> str | None:
         for demand in junction.demands:
-            if not -inf < demand.base < inf:
+            if not isfinite(demand.base):
                 return _finite(demand=demand.base)
             if demand.pattern is not None and demand.pattern not in self.patterns:
                 return self.pattern(demand.pattern)
-        if -inf < junction.elevation < inf and 0 <= junction.emitter < inf:
+        if isfinite(junction.elevation) and 0.0 <= junction.emitter < inf:
             return None
         return _finite(elevation=junction.elevation) or _not_negative(emitter=junction.emitter)
 
@@ -117,12 +121,12 @@ class _Checks:
     def pipe(self, pipe: Pipe) -> str | None:
         # Nearly every element is a sound pipe, so test it without building any message.
         if (
-            0 < pipe.length < inf
-            and 0 < pipe.diameter < inf
-            and 0 < pipe.roughness < inf
-            and 0 <= pipe.minor_loss < inf
-            and 0 <= pipe.leak_area < inf
-            and 0 <= pipe.leak_expansion < inf
+            0.0 < pipe.length < inf
+            and 0.0 < pipe.diameter < inf
+            and 0.0 < pipe.roughness < inf
+            and 0.0 <= pipe.minor_loss < inf
+            and 0.0 <= pipe.leak_area < inf
+            and 0.0 <= pipe.leak_expansion < inf
         ):
             return self.link(pipe)
         return (

@@ -178,19 +178,22 @@ def test_pressures_emitters_leaks_and_power_mean_what_they_do_in_epanet(
     assert watts == pytest.approx(network.pumps["P2"].power * 1.2**3, rel=1e-3)
 
 
-def public_networks(data):
-    refused = {}
-    for path in sorted((data / "networks").iterdir()):
-        try:
+def public_networks(data, smallest=0, largest=10**9):
+    paths = [path for path in (data / "networks").iterdir() if path.name != "exnet.inp"]
+    assert len(paths) == 107
+    for path in sorted(paths):
+        if smallest <= path.stat().st_size < largest:
             yield path, read_quietly(path)
-        except InputError as error:
-            refused[path.name] = str(error).removeprefix(str(path))
-    assert refused == {"exnet.inp": ", line 1750: junction 1610: no link is connected to it"}
 
 
-def test_public_networks_are_read_as_epanet_reads_them_and_survive_a_write(data, tmp_path):
-    opened = 0
-    for path, network in public_networks(data):
+def test_the_one_public_network_that_is_refused(data):
+    with pytest.raises(InputError, match="line 1750: junction 1610: no link is connected to it"):
+        read_quietly(data / "networks" / "exnet.inp")
+
+
+@pytest.mark.parametrize("sizes", [(0, 400_000), pytest.param((400_000,), marks=pytest.mark.slow)])
+def test_public_networks_are_read_as_epanet_reads_them_and_survive_a_write(sizes, data, tmp_path):
+    for path, network in public_networks(data, *sizes):
         write_inp(network, tmp_path / "same.inp")
         text = (tmp_path / "same.inp").read_bytes()
         if text != path.read_bytes().rstrip(b"\0\x1a"):
@@ -202,8 +205,6 @@ def test_public_networks_are_read_as_epanet_reads_them_and_survive_a_write(data,
             network = read_quietly(path)
         with in_epanet(path, tmp_path) as call:
             assert_same_values(network, call)
-        opened += 1
-    assert opened == 107
 
 
 @pytest.mark.slow
@@ -211,6 +212,8 @@ def test_public_networks_written_from_scratch_have_the_same_heads(data, tmp_path
     for path, network in public_networks(data):
         write_inp(replace(network, origin=None), tmp_path / "new.inp")
         copy = read_quietly(tmp_path / "new.inp")
+        if not network.options.pressure_driven:  # EPANET's unused default depends on the units.
+            copy.options.required_pressure = network.options.required_pressure
         assert_alike(copy, network)
         before, after = replay(network), replay(copy)
         # A node that only closed links reach has no definite head.

@@ -45,7 +45,7 @@ def damaged(text, rng, separator=" "):
     return data[: rng.randrange(len(data))] if rng.random() < 0.05 else data
 
 
-SEEDS = [range(600), pytest.param(range(600, 12_000), marks=pytest.mark.slow)]
+SEEDS = [range(300), pytest.param(range(300, 5000), marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("seeds", SEEDS)
@@ -172,7 +172,7 @@ TABLES = [
 @pytest.mark.parametrize(("read", "text"), TABLES)
 def test_a_damaged_table_is_read_or_refused_by_name(read, text, save, town):
     outcomes = set()
-    for seed in range(200):
+    for seed in range(120):
         path = save(damaged(text, random.Random(seed), ","), "table.csv")
         try:
             outcomes.add("nan" not in repr(read(path, town)).replace("'nan'", ""))

@@ -123,6 +123,7 @@ def test_another_code_page_can_be_named(save):
         ("[TANKS]\nT 1 1 0", "missing maximum level"),
         ("[DEMANDS]\nZ 1", "demand at Z: this node is not defined"),
         ("[EMITTERS]\nA -1", "zero or positive"),
+        ("[STATUS]\n7 8 Shut", "other than OPEN or CLOSED"),
         ("[STATUS]\n9 Open", "status of 9: this link is not defined"),
         ("[CONTROLS]\nLINK 2 OPEN IF NODE Z ABOVE 1", "node 'Z' is not defined"),
         ("[CONTROLS]\nLINK 2 OPEN AT TIME noon", "is not a time"),

@@ -58,6 +58,7 @@ def test_epanet_opens_what_we_write_however_the_original_was_saved(form, save, t
     "rows",
     [
         "[HYDRANTS]\nH1 A",
+        "[DEMANDS]\n\fA 1",
         '[JUNCTIONS]\n"Mill Lane 4" 3 1 ;x 9\n[PIPES]\n"new main" A "Mill Lane 4" 10 100 130',
         "[PATTERNS]\n1" + " 1.0000000000000000000001" * 48,
         "[PIPES]\n3 A B 10 100 130 ;" + "a long remark " * 100,
@@ -69,6 +70,11 @@ def test_epanet_opens_what_we_write_however_the_original_was_saved(form, save, t
 )
 def test_what_epanet_would_refuse_is_repaired(rows, save, written):
     assert "the school" in written(read_quietly(save(with_rows(rows))))
+
+
+def test_default_sizes_are_spelt_out(save, written):
+    network = read_quietly(save(SMALL.replace("1000  300  120", "1000")))
+    assert " 1  R  A  1000  254  130\n" in written(network)
 
 
 def test_a_pattern_with_a_blank_in_its_id_is_renamed(save, tmp_path):

@@ -23,6 +23,7 @@ class Context:
     curves: dict[str, list[Point]] = field(default_factory=dict)
     notes: dict[str, list[str]] = field(default_factory=dict)
     control_lines: list[int] = field(default_factory=list)
+    incomplete_pipes: set[str] = field(default_factory=set)
     _curve_points: int = 0
 
     def note(self, what: str, where: str) -> None:

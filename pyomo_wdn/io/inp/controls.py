@@ -18,13 +18,14 @@ def read_controls(context: Context) -> None:
     """Fill the network's controls. Those marked DISABLED never act, and are left out."""
     links = context.network.links
     for index, words in context.document.rows("CONTROLS"):
-        if words[-1].upper() == "DISABLED":
-            continue
+        disabled = words[-1].upper() == "DISABLED"
         try:
-            context.network.controls.append(_control(context, links, words))
+            control = _control(context, links, words[:-1] if disabled else words)
         except InputError as error:
             raise context.document.error(index, f"control: {error}") from None
-        context.control_lines.append(index)
+        if not disabled:
+            context.network.controls.append(control)
+            context.control_lines.append(index)
 
 
 def _control(context: Context, links: dict[str, Link], words: Words) -> Control:
@@ -46,6 +47,7 @@ def _control(context: Context, links: dict[str, Link], words: Words) -> Control:
         return Control(words[1], "clocktime", parse_time(words[5:])[0] % DAY, None, status, setting)
     if len(words) < 8:
         raise InputError(_FORMS)
+    context.note_surplus(words[1:], 7)
     above = keyword(words[6], ("ABOVE", "BELOW"), "the comparison") == "ABOVE"
     is_pressure = words[5] in context.network.junctions
     unit = context.units.pressure if is_pressure else context.units.length

@@ -89,7 +89,8 @@ class _Editor:
         extra: str,
     ) -> None:
         """Update the rows of an element: one in `homes`, and any in `override` and `extra`."""
-        if self.same_units and old == new:
+        # EPANET's defaults depend on where the file gives its units, so they are spelt out.
+        if self.same_units and old == new and id not in self.context.incomplete_pipes:
             return
         lines = self.lines(id, *homes)
         words = self.document.words(lines[0]) if lines else []

@@ -3,6 +3,8 @@
 import io
 import re
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from operator import itemgetter
 from typing import NamedTuple
 
 from pyomo_wdn.errors import InputError
@@ -20,7 +22,7 @@ LINK_SECTIONS = ("PIPES", "PUMPS", "VALVES")
 # EPANET 2.0 also took a shortened name, such as [CONTROL].
 _SECTION_NAMES = {name[:size]: name for name in SECTIONS for size in range(4, len(name) + 1)}
 _SECTION_NAMES |= {"END": "END", "COORDS": "COORDINATES"}
-_WORD = re.compile(r'"([^"\r\n]*)"?|([^ \t\r\n]+)')
+_WORD = re.compile(r'"([^"\r\n]*)"?|([^\t-\r\x1c- ]+)')
 
 Words = list[str]
 
@@ -53,18 +55,17 @@ class Document:
         self._moved: dict[str, list[tuple[int, Words]]] = {}
 
     def rows(self, *sections: str) -> Iterator[tuple[int, Words]]:
-        """Yield the index and the words of each line of these sections that has any."""
-        for block in self.blocks:
-            if block.name in sections:
-                yield from self.rows_between(block.header + 1, block.stop)
-        for section in sections:
-            yield from self._moved.get(section, ())
+        """Return the index and the words of each line of these sections that has any."""
+        blocks = [block for block in self.blocks if block.name in sections]
+        own = chain.from_iterable(self.rows_between(b.header + 1, b.stop) for b in blocks)
+        return chain(own, *(self._moved.get(section, ()) for section in sections))
 
     def rows_between(self, start: int, stop: int) -> Iterator[tuple[int, Words]]:
-        for index, line in enumerate(self.lines[start:stop], start):
-            data = line.partition(";")[0]
-            if words := data.split() if data.isascii() and '"' not in data else split(data):
-                yield index, words
+        data = (line.partition(";")[0] for line in self.lines[start:stop])
+        rows = (
+            text.split() if text.isascii() and '"' not in text else split(text) for text in data
+        )
+        return filter(itemgetter(1), enumerate(rows, start))
 
     def each(self, section: str, read: Callable[[Words], object], kind: str = "") -> None:
         """Pass each row to `read`, and add the file, line and element to any error."""

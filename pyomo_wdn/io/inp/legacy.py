@@ -59,6 +59,8 @@ def _modernise_multiplier(document: Document) -> None:
 def _modernise_times(document: Document) -> None:
     for section in ("TIMES", "CONTROLS"):
         for index, words in document.rows(section):
+            if len(words) == 6 and words[5].replace(".", "").isdigit():
+                continue  # Plain hours, as in most of a long list of controls.
             stop = len(words) - (words[-1].upper() == "DISABLED")
             try:
                 start = identify(section, words)[1] if section == "TIMES" else 5

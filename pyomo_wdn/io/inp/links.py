@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Iterable
-from functools import lru_cache
 from typing import cast, get_args
 
 from pyomo_wdn.errors import InputError
+from pyomo_wdn.io.inp.columns import Columns
 from pyomo_wdn.io.inp.context import Context, require_columns
 from pyomo_wdn.io.inp.document import Words, keyword
 from pyomo_wdn.io.inp.units import US_FLOW_UNITS
@@ -32,46 +32,45 @@ class LinkReader:
 
     def read(self) -> None:
         document = self.context.document
-        document.each("PIPES", self.pipe, "pipe")
+        for columns in Columns.batches(self.context, "PIPES", "pipe"):
+            self.pipes(columns)
         document.each("PUMPS", self.pump, "pump")
         document.each("VALVES", self.valve, "valve")
         self.links = self.network.links
         document.each("STATUS", self.status, "status of")
         document.each("LEAKAGE", self.leakage, "leakage of")
 
-    def pipe(self, words: Words) -> None:
-        if len(words) < 6:
-            words = self.with_default_size(words)
-        self.context.claim(self.ids, words[0], "link")
-        pipe = self.network.pipes[words[0]] = Pipe(
-            words[1],
-            words[2],
-            parse_number(words[3], "length") * self.units.length,
-            _converted(words[4], "diameter", self.units.diameter),
-            _converted(words[5], "roughness", self.units.roughness),
+    def pipes(self, columns: Columns) -> None:
+        columns.fill(8, self.complete_pipe)
+        ids = columns.claim_ids(self.ids, "link")
+        states = columns.convert(7, lambda word: keyword(word, _PIPE_STATUSES, "status"))
+        statuses: list[Status] = ["closed" if state == "CLOSED" else "open" for state in states]
+        pipes = map(
+            Pipe,
+            columns.words(1),
+            columns.words(2),
+            columns.numbers(3, "length", self.units.length),
+            columns.convert(4, lambda word: _converted(word, "diameter", self.units.diameter)),
+            columns.convert(5, lambda word: _converted(word, "roughness", self.units.roughness)),
+            columns.numbers(6, "minor loss", 1.0),
+            statuses,
+            [state == "CV" for state in states],
         )
-        if len(words) == 6:
-            return
-        if len(words) == 7 and words[6].upper().startswith(_PIPE_STATUSES):
-            status = words[6]
-        else:
-            pipe.minor_loss = parse_number(words[6], "minor loss")
-            status = words[7] if len(words) > 7 else "OPEN"
-            if len(words) > 8:
-                self.context.note_surplus(words, 8)
-        status = _pipe_status(status)
-        if status == "CLOSED":
-            pipe.status = "closed"
-        elif status == "CV":
-            pipe.check_valve = True
+        self.network.pipes.update(zip(ids, pipes, strict=True))
 
-    def with_default_size(self, words: Words) -> Words:
-        require_columns(words, "ID", "start node", "end node")
-        self.context.note(
-            "pipes without a length, diameter or roughness get EPANET's defaults", words[0]
-        )
-        size = ["330", "10"] if self.units.flow_unit in US_FLOW_UNITS else ["100", "254"]
-        return words + [*size, _DEFAULT_ROUGHNESS[self.network.options.headloss]][len(words) - 3 :]
+    def complete_pipe(self, words: Words) -> Words:
+        if len(words) < 6:
+            require_columns(words, "ID", "start node", "end node")
+            what = "pipes without a length, diameter or roughness get EPANET's defaults"
+            self.context.note(what, words[0])
+            self.context.incomplete_pipes.add(words[0])
+            size = ["330", "10"] if self.units.flow_unit in US_FLOW_UNITS else ["100", "254"]
+            defaults = [*size, _DEFAULT_ROUGHNESS[self.network.options.headloss]]
+            words = words + defaults[len(words) - 3 :]
+        if len(words) == 7 and words[6].upper().startswith(_PIPE_STATUSES):
+            return [*words[:6], "0", words[6]]
+        self.context.note_surplus(words, 8)
+        return words + ["0", "OPEN"][len(words) - 6 :]
 
     def pump(self, words: Words) -> None:
         require_columns(words, "ID", "start node", "end node")
@@ -127,7 +126,12 @@ class LinkReader:
         self.range_tests += len(self.links)
         if self.range_tests > _MAX_RANGE_TESTS:
             raise InputError("too many ranges of links; give one link a row")
-        for id in links_in_range(self.links.items(), words[0], words[1]):
+        ids = links_in_range(self.links.items(), words[0], words[1])
+        if not words[-1].upper().startswith(("OPEN", "CLOSED")):
+            parse_number(words[-1], "a status other than OPEN or CLOSED")
+        if not ids:
+            self.context.note("a range in [STATUS] holds no link", f"{words[0]} to {words[1]}")
+        for id in ids:
             self.set_status(id, words[-1])
 
     def set_status(self, id: str, word: str) -> None:
@@ -187,13 +191,6 @@ def _leading_integer(id: str) -> int:
     return int(match[0]) if match else 0
 
 
-@lru_cache(maxsize=16)
-def _pipe_status(word: str) -> str:
-    return keyword(word, _PIPE_STATUSES, "status")
-
-
-@lru_cache(maxsize=1024)
 def _converted(word: str, what: str, unit: float) -> float:
-    # A network has few distinct diameters and roughnesses.
     value = parse_number(word, what)
     return value if unit == 1 else tidy(value * unit)

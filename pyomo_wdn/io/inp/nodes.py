@@ -1,6 +1,7 @@
 """The sections that describe nodes."""
 
 from pyomo_wdn.errors import InputError
+from pyomo_wdn.io.inp.columns import Columns
 from pyomo_wdn.io.inp.context import Context, require_columns
 from pyomo_wdn.io.inp.document import Words, keyword
 from pyomo_wdn.io.text import parse_number
@@ -18,23 +19,31 @@ class NodeReader:
 
     def read(self) -> None:
         document = self.context.document
-        document.each("JUNCTIONS", self.junction, "junction")
+        for columns in Columns.batches(self.context, "JUNCTIONS", "junction"):
+            self.junctions(columns)
         document.each("RESERVOIRS", self.source, "reservoir")
         document.each("TANKS", self.source, "tank")
         document.each("EMITTERS", self.emitter, "emitter at")
         self.demands()
         self.coordinates()
 
-    def junction(self, words: Words) -> None:
-        count = len(words)
-        self.context.claim(self.ids, words[0], "node")
-        elevation = parse_number(words[1], "elevation") if count > 1 else 0.0
-        demand = parse_number(words[2], "demand") if count > 2 else 0.0
-        pattern = self.context.pattern(words[3]) if count > 3 else None
-        if count > 4:
-            self.context.note_surplus(words, 4)
-        demands = [Demand(demand * self.units.flow, pattern)] if demand or pattern else []
-        self.network.junctions[words[0]] = Junction(elevation * self.units.length, demands)
+    def junctions(self, columns: Columns) -> None:
+        columns.fill(4, self.complete_junction)
+        values = zip(
+            columns.claim_ids(self.ids, "node"),
+            columns.numbers(1, "elevation", self.units.length),
+            columns.numbers(2, "demand", self.units.flow),
+            columns.convert(3, self.context.pattern),
+            strict=True,
+        )
+        self.network.junctions |= {
+            id: Junction(elevation, [Demand(demand, pattern)] if demand or pattern else [])
+            for id, elevation, demand, pattern in values
+        }
+
+    def complete_junction(self, words: Words) -> Words:
+        self.context.note_surplus(words, 4)
+        return words + ["0", "0", ""][len(words) - 1 :]
 
     def source(self, words: Words) -> None:
         # The number of columns tells a reservoir from a tank, in either section.

@@ -1,7 +1,10 @@
 """Reading an .inp file into a Network."""
 
+import gc
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import chain
 
 from pyomo_wdn.errors import InputError, InputWarning
@@ -33,7 +36,8 @@ def read_inp(path: FilePath, encoding: str | None = None) -> Network:
     holds that is not modelled.
     """
     text, encoding = read_text(path, encoding)
-    network, unmodelled = load(Origin(os.fspath(path), encoding, text))
+    with _paused_collector():
+        network, unmodelled = load(Origin(os.fspath(path), encoding, text))
     if unmodelled:
         warnings.warn(f"{path}: {unmodelled}", InputWarning, stacklevel=2)
     return network
@@ -66,6 +70,18 @@ def parse(document: Document) -> Context:
         # EPANET's editor names a default pattern whether or not it exists.
         options.default_pattern = None
     return context
+
+
+@contextmanager
+def _paused_collector() -> Iterator[None]:
+    # Reading makes many objects and no cycles, so searching them for garbage only costs time.
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _read_patterns(context: Context) -> None:

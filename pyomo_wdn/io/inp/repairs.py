@@ -10,6 +10,8 @@ from pyomo_wdn.io.inp.unmodelled import MAX_WORDS
 # EPANET reads a line into 1,024 bytes, and takes what does not fit for another line.
 _LONGEST_LINE = 1000
 _FREE_TEXT = ("TITLE", "LABELS", "BACKDROP")
+# Form feeds and the like, which EPANET takes for letters.
+_ODD_BLANK = re.compile(r"[\v\f\x1c-\x1f]")
 
 # The first column that can name a pattern or a curve.
 _NAME_COLUMNS = {"JUNCTIONS": 3, "RESERVOIRS": 2, "TANKS": 2, "PUMPS": 3, "VALVES": 5, "DEMANDS": 2}
@@ -46,6 +48,9 @@ def repair(document: Document) -> None:
             break
         for index in range(block.header, block.stop):
             line = document.lines[index]
+            if block.name not in _FREE_TEXT and _ODD_BLANK.search(line):
+                data, semicolon, comment = line.partition(";")
+                line = document.lines[index] = _ODD_BLANK.sub(" ", data) + semicolon + comment
             if '"' in line and block.name not in _FREE_TEXT:
                 document.lines[index] = _with_safe_quotes(line)
             if len(line) > 2 * MAX_WORDS and index > block.header:
@@ -61,12 +66,12 @@ def _spell_out_header(document: Document, index: int, name: str) -> None:
 def _with_safe_quotes(line: str) -> str:
     content = line.rstrip("\r\n")
     data, _, comment = content.partition(";")
-    if data.count('"') % 2 and re.search(r'\s"\s*$', data):
-        # A spreadsheet's export puts quotes round the semicolon that starts a comment.
-        data, comment = data.rstrip()[:-1], f'";{comment}'
-    elif not re.search(r'(^|\s)"', data):
+    if not re.search(r'(^|\s)"', data):
         return line
     words = split(data)
+    # A spreadsheet's export puts quotes round the semicolon of a comment, leaving an empty word.
+    while words and not words[-1]:
+        words.pop()
     data = format_row(words)
     # EPANET miscounts the length of a quoted word and reads on, so give it blanks to read.
     if blanks := " " * sum(len(word) + 2 for word in words if f'"{word}"' in data):
