@@ -23,7 +23,7 @@ def active_set(newton: Newton, x: Iterate, tolerance: float, limit: int) -> tupl
     smallest, stalled = inf, 0
     for iteration in range(1, limit + 1):
         # Linearise the laws, and let the multipliers say which bounds are active.
-        loss, conductance = arcs.linearise(x.flow, x.drop, previous)
+        loss, conductance = arcs.linearise(x.flow, x.drop, previous if iteration > 4 else None)
         margin = arcs.regulators.margin(x.head)
         _assign_sets(arcs, x, x.drop - loss, margin)
         # Solve for the heads, then for the free flows, and project those onto their bounds.
