@@ -69,7 +69,8 @@ def optimality_errors(
             lower[i], upper[i] = max(lower[i], limits[name][0]), min(upper[i], limits[name][1])
         if name in network.pumps and period.forward[i]:
             curve = pump_curve(network.pumps[name], period.setting[i])
-            pull[i] += curve.evaluate(max(q[i], 1e-300 ** (1 / 3)))[0]
+            with np.errstate(divide="ignore"):
+                pull[i] += curve.evaluate(max(q[i], 0.0))[0]
         elif valve := network.valves.get(name):
             pull[i] -= valve_loss(valve, setting).evaluate(q[i])[0]
             if setting is not None and valve.kind == "FCV":
@@ -214,7 +215,8 @@ def _seconds(action: Callable[[], object], repeats: int = 1) -> float:
 
 
 def _agreement(data: Path) -> str:
-    rows, total, unique = [], 0, 0
+    rows: list[list[object]] = []
+    total, unique = 0, 0
     for path, head in solved_by_epanet(data):
         total += 1
         try:
@@ -240,8 +242,8 @@ def _agreement(data: Path) -> str:
         rows.append([path.name, len(differing), len(determined), *texts])
     header = ["File", "Heads that differ", "Of them unique", "Our residuals", "EPANET's residuals"]
     return (
-        f"Of {total} files that EPANET solves, {total - len(rows)} match all its heads at time zero "
-        f"within 0.01 m + 1e-4 relative. Another {unique} match every head that is unique.\n\n"
+        f"Of {total} files that EPANET solves, {total - len(rows)} match all its heads at time "
+        f"zero within 0.01 m + 1e-4 relative. Another {unique} match every unique head.\n\n"
         + _table(header, rows)
     )
 

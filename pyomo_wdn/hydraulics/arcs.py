@@ -132,7 +132,7 @@ class ArcBuilder:
 
     def __init__(self, network: Network, graph: Graph, outflow: PressureDemand | None) -> None:
         self._network, self._graph, self._outflow = network, graph, outflow
-        self.elevation = np.array([j.elevation for j in network.junctions.values()], float)
+        self.elevation = np.fromiter([j.elevation for j in network.junctions.values()], float)
         self._discharges = discharges(network)
         self._devices: dict[bytes, _Devices] = {}
 

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from pyomo_wdn.arrays import Floats, Ints
 from pyomo_wdn.hydraulics.arcs import Arcs
-from pyomo_wdn.network.graph import components
+from pyomo_wdn.network.graph import components, totals
 
 
 def find_conflict(arcs: Arcs) -> tuple[Ints, Ints, float] | None:
@@ -20,9 +20,10 @@ def find_conflict(arcs: Arcs) -> tuple[Ints, Ints, float] | None:
     label = components(arcs.node_count, arcs.start[loose], arcs.end[loose])
     _, zone = np.unique(np.minimum(label, junctions), return_inverse=True)
     count = zone[-1]
-    demand = np.bincount(zone[:junctions], arcs.demand, count + 1)[:count]
+    demand = totals(zone[:junctions], arcs.demand, count + 1)[:count]
     index = np.flatnonzero(zone[arcs.start] != zone[arcs.end])
-    start, end = zone[arcs.start[index]], zone[arcs.end[index]]
+    start: Ints = zone[arcs.start[index]]
+    end: Ints = zone[arcs.end[index]]
     lower, upper = arcs.lower[index], arcs.upper[index]
     if not count or (not demand.any() and (lower <= 0).all() and (upper >= 0).all()):
         return None
@@ -35,9 +36,9 @@ def find_conflict(arcs: Arcs) -> tuple[Ints, Ints, float] | None:
     part = components(count + 1, start[same], end[same])
     start, end = part[start], part[end]
     cut, size = start != end, count + 1
-    need = np.bincount(part[:count], demand, size)
-    most = np.bincount(end[cut], upper[cut], size) - np.bincount(start[cut], lower[cut], size)
-    least = np.bincount(end[cut], lower[cut], size) - np.bincount(start[cut], upper[cut], size)
+    need = totals(part[:count], demand, size)
+    most = totals(end[cut], upper[cut], size) - totals(start[cut], lower[cut], size)
+    least = totals(end[cut], lower[cut], size) - totals(start[cut], upper[cut], size)
     at_fault = (need > most + 1e-13) | (need < least - 1e-13)
     at_fault[count] = False
     links = index[cut & (at_fault[start] | at_fault[end])]

@@ -29,7 +29,9 @@ class Zones:
         loose[arcs.bounded] = False
         loose[links:] = False
         label = components(arcs.node_count, arcs.start[loose], arcs.end[loose])
-        roots, self._zone = np.unique(np.minimum(label, junctions), return_inverse=True)
+        label = np.minimum(label, junctions)
+        is_root = label == np.arange(len(label))
+        roots, self._zone = np.flatnonzero(is_root), (np.cumsum(is_root) - 1)[label]
         # Zones are numbered by their highest node, and the last one has all known heads.
         self._root = roots
         self.all_fed = len(roots) == 1
@@ -117,7 +119,7 @@ def _levels(limits: _Limits, start: Ints, end: Ints, drop: Floats, size: int) ->
     An island that a link could fill stands at the level where that link stops, and else one that
     a link could drain. Any other stands at the mean head behind its closed links, as in EPANET.
     """
-    floors, ceilings, shores = (defaultdict(list) for _ in range(3))  # type: ignore[var-annotated]
+    floors, ceilings, shores = (defaultdict(list) for _ in range(3))
     apart = limits.below != limits.above
     for below, above, slack, is_link in zip(*(c[apart].tolist() for c in limits), strict=True):
         ceilings[below].append((above, slack, is_link))

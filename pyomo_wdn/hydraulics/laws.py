@@ -39,7 +39,8 @@ class Law(Protocol):
 def _chord(run: Floats, rise: Floats, tangent: Floats, flow: Floats) -> Floats:
     """rise/run, or the tangent where the two points are too close to tell apart."""
     apart = (np.abs(run) > 1e-8 * np.abs(flow)) & (np.abs(rise) > 1e-11) & (run * rise > 0)
-    return np.clip(np.where(apart, rise / run, tangent), MIN_SLOPE, MAX_SLOPE)
+    slope = np.divide(rise, run, out=tangent.copy(), where=apart)
+    return np.minimum(np.maximum(slope, MIN_SLOPE), MAX_SLOPE)
 
 
 class Friction:

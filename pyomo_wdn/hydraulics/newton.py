@@ -9,6 +9,7 @@ from pyomo_wdn.arrays import Bools, Floats, Ints
 from pyomo_wdn.hydraulics.arcs import Arcs
 from pyomo_wdn.hydraulics.islands import FLOW_NOISE, Zones
 from pyomo_wdn.hydraulics.schur import STIFFNESS, Schur
+from pyomo_wdn.network.graph import totals
 
 _NONE = np.empty(0, np.intp)
 
@@ -58,14 +59,14 @@ class Newton:
             weight[valves.arc[self._active]] = 0
             self._find_islands(weight)
         self.weight, size = weight, arcs.node_count
-        diagonal = np.bincount(arcs.start, weight, size) + np.bincount(arcs.end, weight, size)
+        diagonal = totals(arcs.start, weight, size) + totals(arcs.end, weight, size)
         if self._island is not None:
             # The paper's regularisation: a one on the diagonal for each dependent constraint.
             diagonal[self._pins] += 1
         if len(self._active):
             np.add.at(diagonal, valves.node[self._active], STIFFNESS)
             outer, junction = self._outer
-            self._grounding = np.bincount(junction, weight[outer], size)
+            self._grounding = totals(junction, weight[outer], size)
             self._grounding[self._pins] += 1
         self.schur.factorise(weight, diagonal)
 

@@ -7,7 +7,7 @@ import qdldl
 from scipy.sparse import csc_matrix
 
 from pyomo_wdn.arrays import Floats, Ints
-from pyomo_wdn.network.graph import Graph
+from pyomo_wdn.network.graph import Graph, totals
 
 # A regulating valve changes its flow by this many m³/s a metre off target. It is a proximal term,
 # so the target is met exactly at convergence.
@@ -24,12 +24,18 @@ class Schur:
         self._padded = len(graph.nodes) + 1
         low, high = np.minimum(graph.start, graph.end), np.maximum(graph.start, graph.end)
         self._inner = np.flatnonzero((high < size) & (low < high))
-        keys = np.concatenate([(high * size + low)[self._inner], np.arange(size) * (size + 1)])
-        entries, slots = np.unique(keys, return_inverse=True)
-        self._slot, self._diagonal = slots[: len(self._inner)], slots[len(self._inner) :]
-        pointers = np.concatenate([[0], self._diagonal + 1])
-        rows = entries % max(size, 1)
-        self._matrix = csc_matrix((np.ones(len(entries)), rows, pointers), (size, size))
+        # The upper triangle by columns: each column's links in order, then its diagonal.
+        keys = (high * size + low)[self._inner]
+        order = np.argsort(keys)
+        distinct = np.diff(keys[order], prepend=-1) > 0
+        column = high[self._inner]
+        self._slot = np.empty_like(order)
+        self._slot[order] = np.cumsum(distinct) - 1 + column[order]
+        pointers = np.r_[0, np.cumsum(np.bincount(column[order[distinct]], minlength=size) + 1)]
+        self._diagonal = pointers[1:] - 1
+        rows = np.empty(pointers[-1], np.intp)
+        rows[self._slot], rows[self._diagonal] = low[self._inner], np.arange(size)
+        self._matrix = csc_matrix((np.ones(len(rows)), rows, pointers), (size, size))
         self._solver: qdldl.Solver | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -72,11 +78,11 @@ class Schur:
         serves with a small system for those flows, which are returned too. `grounding` is each
         junction's conductance to known heads.
         """
-        pull = np.bincount(node, STIFFNESS * wanted, self._padded)
+        pull = totals(node, STIFFNESS * wanted, self._padded)
         change = self.solve(excess + pull[: self._size])
 
         def response(passed: Floats) -> Floats:
-            return self.solve(np.bincount(other, passed, self._padded))
+            return self.solve(totals(other, passed, self._padded))
 
         drained = STIFFNESS * (change[node] - wanted)
         if len(node) > _FEW_VALVES:

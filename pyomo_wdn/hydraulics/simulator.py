@@ -26,7 +26,7 @@ TOLERANCE = 1e-8
 MAX_ITERATIONS = 200
 # A control on pressure acts this many metres early, as in EPANET.
 _CONTROL_TOLERANCE = 0.0005 * 0.3048
-_NONE = np.empty(0, np.intp)
+_NONE: Ints = np.empty(0, np.intp)
 
 
 class Simulator:
@@ -122,7 +122,9 @@ class Simulator:
         links, direct = arcs.link_count, np.zeros(len(x.flow))
         for i, row in enumerate(rows):
             direct[:links] = -newton.weight[:links] * row
-            rise, _, gain = newton.respond(arcs.excess(direct) + arcs.demand, 0 * x.regulating)
+            rise, _, gain = newton.respond(
+                arcs.excess(direct) + arcs.demand, np.zeros(len(x.regulating))
+            )
             heads[i], flows[i] = rise[:-1], (direct + gain)[:links]
         return (heads, flows) if losses.ndim == 2 else (heads[0], flows[0])
 

@@ -17,6 +17,11 @@ def listing(names: Iterable[str], limit: int = 10) -> str:
     return ", ".join(names[:limit]) + more
 
 
+def totals(index: Ints, values: Floats, size: int) -> Floats:
+    """The sum of the `values` at each of `size` positions."""
+    return np.bincount(index, values, size).astype(float, copy=False)
+
+
 def components(size: int, start: Ints, end: Ints) -> Ints:
     """Label each of `size` nodes with the highest node that the links connect it to."""
     label = np.arange(size)

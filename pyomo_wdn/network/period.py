@@ -130,6 +130,8 @@ class Schedule:
         self._junction = np.fromiter(nodes, np.intp, len(nodes))
         self._base = np.fromiter(bases, float, len(nodes))
         self._pattern = np.fromiter(patterns, np.intp, len(nodes))
+        for node in self._junction[~np.isfinite(self._base)]:
+            raise InputError(f"the demand at junction {self.graph.nodes[node]} is not finite")
 
     def _read_links(self) -> None:
         pipes, pumps = self.network.pipes.values(), self.network.pumps.values()

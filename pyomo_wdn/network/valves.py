@@ -62,6 +62,10 @@ def valve_loss(valve: Valve, setting: float | None) -> ValveLoss:
     if valve.kind == "GPV":
         return CurveLoss(_loss_curve(valve))
     coefficient = setting if valve.kind == "TCV" and setting is not None else valve.minor_loss
+    if coefficient < 0:
+        raise InputError(
+            f"the valve from {valve.start!r} to {valve.end!r} has a negative loss coefficient"
+        )
     quadratic = float(minor_resistance(coefficient, valve.diameter))
     if valve.kind == "PBV" and setting:
         return BreakerLoss(setting, quadratic)

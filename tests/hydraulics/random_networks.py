@@ -17,7 +17,9 @@ def random_inp(seed, size=None, devices=0.2):
     sections = {name: [] for name in names.split()}
 
     def add(section, *words):
-        sections[section].append(" ".join(f"{w:.5g}" if type(w) is float else str(w) for w in words))
+        sections[section].append(
+            " ".join(f"{w:.5g}" if type(w) is float else str(w) for w in words)
+        )
 
     def pipe(name, start, end, status="OPEN"):
         diameter, minor = rng.choice([80, 100, 150, 200, 300]), rng.choice([0, 0, 5])
@@ -48,7 +50,11 @@ def random_inp(seed, size=None, devices=0.2):
         setting *= {"FCV": litre, "PRV": metre, "PSV": metre, "PBV": metre}.get(kind, 1)
         if kind == "GPV":
             setting = name
-            for point in [(0, 0), (5 * litre, rng.uniform(0.1, 3)), (30 * litre, rng.uniform(4, 20))]:
+            for point in [
+                (0, 0),
+                (5 * litre, rng.uniform(0.1, 3)),
+                (30 * litre, rng.uniform(4, 20)),
+            ]:
                 add("CURVES", name, *point)
         # EPANET refuses some valves that share a node, so each gets junctions of its own.
         for node in (f"{name}a", f"{name}b"):
@@ -58,7 +64,12 @@ def random_inp(seed, size=None, devices=0.2):
         add("VALVES", name, f"{name}a", f"{name}b", 150 * mm, kind, setting, rng.choice([0, 3]))
 
     for node in range(size * size):
-        add("JUNCTIONS", f"J{node}", rng.uniform(0, 30), rng.choice([0, litre, litre]) * rng.uniform(0, 4))
+        add(
+            "JUNCTIONS",
+            f"J{node}",
+            rng.uniform(0, 30),
+            rng.choice([0, litre, litre]) * rng.uniform(0, 4),
+        )
         if rng.random() < 0.05:
             add("EMITTERS", f"J{node}", rng.uniform(0.05, 0.5) * litre)
         left, above = [node - 1] * (node % size > 0), [node - size] * (node >= size)
