@@ -12,8 +12,9 @@ from pyomo_wdn.hydraulics.newton import Iterate, Newton
 _HEAD_NOISE = 1e-10
 # Full steps are given up after this many without a new smallest one.
 _PATIENCE = 6
-# For this many steps, a falling flow says more about the start than about the solution.
-_EARLY = 4
+# Flows bound for zero slow the last steps, so chords aim at zero after this many. They are common
+# only where outflows can dry up; elsewhere an early guess costs more steps than it saves.
+_EARLY, _LATE = 4, 9
 
 
 def active_set(newton: Newton, x: Iterate, tolerance: float, limit: int) -> tuple[bool, int]:
@@ -23,9 +24,10 @@ def active_set(newton: Newton, x: Iterate, tolerance: float, limit: int) -> tupl
     """
     arcs, previous = newton.arcs, None
     smallest, stalled = inf, 0
+    wait = _EARLY if len(x.flow) > arcs.link_count else _LATE
     for iteration in range(1, limit + 1):
         # Linearise the laws, and let the multipliers say which bounds are active.
-        loss, conductance = arcs.linearise(x.flow, x.drop, previous if iteration > _EARLY else None)
+        loss, conductance = arcs.linearise(x.flow, x.drop, previous if iteration > wait else None)
         margin = arcs.regulators.margin(x.head)
         _assign_sets(arcs, x, x.drop - loss, margin)
         # Solve for the heads, then for the free flows, and project those onto their bounds.

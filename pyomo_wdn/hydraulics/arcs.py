@@ -132,7 +132,8 @@ class ArcBuilder:
 
     def __init__(self, network: Network, graph: Graph, outflow: PressureDemand | None) -> None:
         self._network, self._graph, self._outflow = network, graph, outflow
-        self.elevation = np.fromiter([j.elevation for j in network.junctions.values()], float)
+        levels = [junction.elevation for junction in network.junctions.values()]
+        self.elevation = np.fromiter(levels, float, len(levels))
         self._discharges = discharges(network)
         self._devices: dict[bytes, _Devices] = {}
 

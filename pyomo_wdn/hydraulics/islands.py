@@ -54,9 +54,7 @@ class Zones:
         return np.where(label == fed, -1, self._root[label])[self._zone]
 
 
-def settle_islands(
-    arcs: Arcs, zones: Zones, flow: Floats, loss: Floats, head: Floats, regulating: Bools
-) -> Ints:
+def settle_islands(arcs: Arcs, zones: Zones, flow: Floats, head: Floats, regulating: Bools) -> Ints:
     """Choose the heads of a solution's islands, in place, and return their junctions."""
     valves = arcs.regulators
     can_rise, can_fall = flow < arcs.upper - FLOW_NOISE, flow > arcs.lower + FLOW_NOISE
@@ -67,7 +65,8 @@ def settle_islands(
     if island is None:
         return np.empty(0, np.intp)
     # A shut valve stays shut either by its drop or by its target; keep whichever is safer.
-    pull, margin = arcs.drop(head) - loss, valves.margin(head)
+    drop = arcs.drop(head)
+    pull, margin = drop - arcs.linearise(flow, drop)[0], valves.margin(head)
     by_target = (margin < pull[valves.arc]) & ~can_fall[valves.arc]
     shut = valves.arc[by_target & can_rise[valves.arc]]
     start, end = island[arcs.start], island[arcs.end]
@@ -85,7 +84,7 @@ def settle_islands(
     merged = _merge_locked(limits, arcs.node_count + 1)
     limits = limits._replace(below=merged[limits.below], above=merged[limits.above])
     island, links = merged[island], slice(arcs.link_count)
-    closed = merged[start[links]], merged[end[links]], arcs.drop(head)[links]
+    closed = merged[start[links]], merged[end[links]], drop[links]
     head += _levels(limits, *closed, arcs.node_count + 1)[island]
     return np.flatnonzero(island >= 0)
 

@@ -26,6 +26,7 @@ TOLERANCE = 1e-8
 MAX_ITERATIONS = 200
 # A control on pressure acts this many metres early, as in EPANET.
 _CONTROL_TOLERANCE = 0.0005 * 0.3048
+_RUNAWAY = 1e3
 _NONE: Ints = np.empty(0, np.intp)
 
 
@@ -57,6 +58,10 @@ class Simulator:
         self._schur = Schur(self.graph)
         self._zones: dict[bytes, Zones] = {}
         self._factorised: tuple[State, Newton] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy has no factorisation."""
+        return {**self.__dict__, "_factorised": None}
 
     def period(self, loading: Loading | None = None) -> Period:
         """Resolve a loading, by default the network at time zero."""
@@ -155,8 +160,7 @@ class Simulator:
             state.iterations += iterations
             return state
         if converged and not newton.zones.all_fed:
-            loss = arcs.linearise(x.flow, x.drop)[0]
-            floating = settle_islands(arcs, newton.zones, x.flow, loss, x.head, x.regulating)
+            floating = settle_islands(arcs, newton.zones, x.flow, x.head, x.regulating)
         state = State(period, iterations, failure, floating, arcs, x, self.elevation)
         if converged:
             self._factorised = state, newton
@@ -174,10 +178,12 @@ class Simulator:
 
     def _after_controls(self, state: State) -> Period:
         """The state's period once the controls that its pressures trigger have acted."""
-        triggered = []
-        for control in self._schedule.pressure_controls if state.converged else ():
+        triggered, failure = [], state.failure
+        for control in self._schedule.pressure_controls if not failure or failure.proven else ():
             excess = state.pressure[self.graph.node_index[str(control.node)]] - control.value
-            if (excess if control.when == "above" else -excess) >= -_CONTROL_TOLERANCE:
+            # Where water cannot balance, heads run away, and a control there may yet save the state.
+            needed = _RUNAWAY if failure else -_CONTROL_TOLERANCE
+            if (excess if control.when == "above" else -excess) >= needed:
                 triggered.append(control)
         return self._schedule.switched(state.period, triggered) if triggered else state.period
 

@@ -129,6 +129,13 @@ def test_controls_on_junction_pressure():
     assert (result.status["A-B", 0], result.status["C-T", 0]) == ("closed", "open")
 
 
+def test_a_control_opens_the_only_supply():
+    network = line(0.01, 0.01)
+    network.pipes["2"].status = "closed"
+    network.controls = [Control("2", "below", 10, "2", status="open")]
+    assert agreed(network).flow["2", 0] == pytest.approx(0.01)
+
+
 def test_a_junction_between_closed_links():
     network = line(0.01, 0, 0.01)
     network.add_reservoir("low", 30)
