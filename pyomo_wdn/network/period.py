@@ -81,12 +81,8 @@ class Schedule:
         self.pressure_controls = [c for c in network.controls if c.node in network.junctions]
         self._first_pump = len(network.pipes)
         self._first_valve = self._first_pump + len(network.pumps)
-        controlled = {control.link for control in network.controls}
-        first = 0 if any(name in network.pipes for name in controlled) else self._first_pump
-        links = enumerate(self.graph.links[first:], first)
-        self._controlled = {name: link for link, name in links if name in controlled}
-        for name in controlled - self._controlled.keys():
-            raise InputError(f"a control names the undefined link {name!r}")
+        self._controls = [c for c in network.controls if not (c.when == "time" and c.value > 0)]
+        self._controlled = self._positions({control.link for control in self._controls})
         self._read_demands()
         self._read_links()
 
@@ -100,7 +96,7 @@ class Schedule:
             if pump.pattern is not None:
                 setting[link] = factors[pump.pattern]
                 status[link] = OPEN if setting[link] > 0 else CLOSED
-        for control in self.network.controls:
+        for control in self._controls:
             if self._acts_at_start(control, head):
                 self._apply(control, status, setting)
         demand = self._demands(loading, factors)
@@ -115,6 +111,19 @@ class Schedule:
             return period
         forward, backward = self._directions(status, period.head)
         return replace(period, status=status, setting=setting, forward=forward, backward=backward)
+
+    def _positions(self, names: set[str]) -> dict[str, int]:
+        """Find links by name, from the end of the list, where the pumps and valves are."""
+        found: dict[str, int] = {}
+        links = self.graph.links
+        for link in reversed(range(len(links))):
+            if len(found) == len(names):
+                break
+            if links[link] in names:
+                found[links[link]] = link
+        for name in names - found.keys():
+            raise InputError(f"a control names the undefined link {name!r}")
+        return found
 
     def _read_demands(self) -> None:
         index = {name: i for i, name in enumerate([None, *self.network.patterns])}
