@@ -181,7 +181,7 @@ class Simulator:
         triggered, failure = [], state.failure
         for control in self._schedule.pressure_controls if not failure or failure.proven else ():
             excess = state.pressure[self.graph.node_index[str(control.node)]] - control.value
-            # Where water cannot balance, heads run away, and a control there may yet save the state.
+            # Where water cannot balance, heads run away, and a control there may still act.
             needed = _RUNAWAY if failure else -_CONTROL_TOLERANCE
             if (excess if control.when == "above" else -excess) >= needed:
                 triggered.append(control)
