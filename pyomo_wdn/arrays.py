@@ -1,8 +1,10 @@
-"""Array types for annotations."""
+"""Array types for annotations. They name the elements for the reader: NumPy's own typing of
+element types changes from release to release."""
 
-import numpy as np
+from typing import Any
+
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating]
-Ints = NDArray[np.integer]
-Bools = NDArray[np.bool_]
+Floats = NDArray[Any]
+Ints = NDArray[Any]
+Bools = NDArray[Any]

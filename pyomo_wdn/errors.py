@@ -11,3 +11,7 @@ class ModelError(ValueError):
 
 class InputWarning(UserWarning):
     """Part of the input is not modelled."""
+
+
+class BackendError(RuntimeError):
+    """Gurobi, Ipopt, EPANET or WNTR is missing, lacks a licence, or has failed."""

@@ -1,0 +1,123 @@
+"""Rows that are better kept as bounds."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_wdn.algebra.program import Box, Program
+from pyomo_wdn.arrays import Bools, Floats
+
+ROUNDING = 1e-11
+"""Derived bounds move outwards by this share of their terms, far more than arithmetic can err."""
+
+
+def presolve(program: Program) -> tuple[Program, Box]:
+    """An equivalent program with fewer rows, and its box. Crossed bounds mean infeasibility."""
+    lower, upper = program.lower.copy(), program.upper.copy()
+    keep = np.ones(program.matrix.shape[0], bool)
+    _fold_singletons(program, lower, upper, keep)
+    curves = program.curves.decided(lower, upper, program.integer)
+    folded = replace(program, lower=lower, upper=upper, curves=curves)
+    box = Box.around(folded)
+    _fold_gates(folded, box, keep)
+    return replace(
+        folded,
+        matrix=program.matrix[np.flatnonzero(keep)],
+        row_lower=program.row_lower[keep],
+        row_upper=program.row_upper[keep],
+    ), box
+
+
+def restrict(program: Program, box: Box) -> tuple[Program, Box]:
+    """The program with the columns fixed that the box fixes, and their products made linear."""
+    curves = program.curves
+    lower, upper = program.lower.copy(), program.upper.copy()
+    fixed = box.lower == box.upper
+    lower[fixed] = upper[fixed] = box.lower[fixed]
+    chosen = np.flatnonzero(curves.arc_optional & (curves.weights(box.lower) == 1))
+    np.maximum.at(lower, curves.arc_argument[chosen], box.arc_lower[chosen])
+    np.minimum.at(upper, curves.arc_argument[chosen], box.arc_upper[chosen])
+    while True:
+        program, box = presolve(replace(program, lower=lower, upper=upper))
+        lower, upper, products = program.lower, program.upper, program.products
+        by_left, by_right = (lower[c] == upper[c] for c in (products.left, products.right))
+        linear = by_left | by_right
+        if not linear.any():
+            return program, box
+        factor = np.where(by_left, lower[products.left], lower[products.right])[linear]
+        other = np.where(by_left, products.right, products.left)[linear]
+        count = len(factor)
+        entries = np.concatenate([factor, -np.ones(count)])
+        where = np.tile(np.arange(count), 2), np.concatenate([other, products.result[linear]])
+        rows = sparse.csr_array((entries, where), shape=(count, program.size))
+        rows.eliminate_zeros()
+        program = replace(
+            program,
+            matrix=sparse.csr_array(sparse.vstack([program.matrix, rows], "csr")),
+            row_lower=np.pad(program.row_lower, (0, count)),
+            row_upper=np.pad(program.row_upper, (0, count)),
+            products=products.take(~linear),
+        )
+
+
+def _fold_singletons(program: Program, lower: Floats, upper: Floats, keep: Bools) -> None:
+    """Turn rows with one free column into bounds, which peels a network's trees leaf by leaf."""
+    matrix = program.matrix
+    pattern = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+    whole = program.whole
+    while True:
+        lower[whole], upper[whole] = np.ceil(lower[whole] - 1e-6), np.floor(upper[whole] + 1e-6)
+        free = lower != upper
+        rows = np.flatnonzero(keep & (pattern @ free == 1))
+        if not len(rows):
+            return
+        keep[rows] = False
+        part, fixed = matrix[rows], np.where(free, 0.0, lower)
+        entries = free[part.indices]
+        column, coefficient = part.indices[entries], part.data[entries]
+        rest = part @ fixed
+        ends = np.array([program.row_lower[rows] - rest, program.row_upper[rows] - rest])
+        np.maximum.at(lower, column, (ends / coefficient).min(axis=0))
+        np.minimum.at(upper, column, (ends / coefficient).max(axis=0))
+        # Bounds that cross by rounding alone meet.
+        noise = np.zeros(program.size)
+        np.maximum.at(noise, column, abs(part) @ abs(fixed) / abs(coefficient))
+        near = (lower > upper) & (lower - upper <= ROUNDING * (noise + abs(upper)))
+        lower[near] = upper[near] = np.clip(upper, program.lower, program.upper)[near]
+
+
+def _fold_gates(program: Program, box: Box, keep: Bools) -> None:
+    """Turn rows such as q ≤ Σ capacityₖ · choiceₖ into an interval for each arc."""
+    curves, matrix = program.curves, program.matrix
+    chosen = np.flatnonzero(curves.arc_optional & curves.arc_exclusive)
+    member = np.zeros(program.size, bool)
+    member[curves.arc_choice[chosen]] = True
+    arcs_of: dict[int, list[int]] = {}
+    for arc, argument in zip(chosen.tolist(), curves.arc_argument[chosen].tolist(), strict=True):
+        arcs_of.setdefault(argument, []).append(arc)
+    group = np.full(program.size, -1)
+    for i, members in enumerate(program.groups):
+        group[members] = i
+    counts = np.diff(matrix.indptr)
+    others = np.bincount(
+        np.repeat(np.arange(len(counts)), counts), ~member[matrix.indices], len(counts)
+    )
+    for row in np.flatnonzero(keep & (others == 1) & (counts > 1)):
+        span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        columns, coefficients = matrix.indices[span], matrix.data[span]
+        gates = member[columns]
+        groups = set(group[columns[gates]].tolist())
+        arcs = [
+            arc
+            for arc in arcs_of.get(int(columns[~gates][0]), ())
+            if {group[curves.arc_choice[arc]]} == groups
+        ]
+        if arcs:
+            weight = dict(zip(columns.tolist(), coefficients.tolist(), strict=True))
+            rest = np.array([weight.get(choice, 0.0) for choice in curves.arc_choice[arcs]])
+            ends = np.array([program.row_lower[row] - rest, program.row_upper[row] - rest])
+            ends /= coefficients[~gates][0]
+            box.arc_lower[arcs] = np.maximum(box.arc_lower[arcs], ends.min(axis=0))
+            box.arc_upper[arcs] = np.minimum(box.arc_upper[arcs], ends.max(axis=0))
+            keep[row] = False

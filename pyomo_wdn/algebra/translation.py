@@ -1,0 +1,261 @@
+"""From the active part of a Pyomo model to a `Program`, and from a point back to the model."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Block, Constraint, Objective, Suffix, value
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.expr.numeric_expr import LinearExpression
+from scipy import sparse
+
+from pyomo_wdn.algebra.curves import Curves
+from pyomo_wdn.algebra.expressions import Hints, Reader, Unsupported, number
+from pyomo_wdn.algebra.forms import Columns, Sum
+from pyomo_wdn.algebra.program import Products, Program, Sums
+from pyomo_wdn.arrays import Floats, Ints
+from pyomo_wdn.errors import ModelError
+
+Row = tuple[float, Sum, float]
+_READ_OR_HARMLESS = (Block, Constraint, Objective, Suffix)
+
+
+class ImpliedBound:
+    """Marks a variable's bound that the model's rows imply. Our solvers derive their own."""
+
+    __slots__ = ()
+
+
+def stated_bounds(variable: Any) -> tuple[float, float]:
+    """A variable's domain and bounds, without any implied one."""
+    lower, upper = variable.domain.bounds()
+    lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+    # The public `lower` and `upper` wrap the bound in an expression, which hides the marker.
+    if variable._lb is not None and not isinstance(variable._lb, ImpliedBound):
+        lower = max(lower, value(variable._lb))
+    if variable._ub is not None and not isinstance(variable._ub, ImpliedBound):
+        upper = min(upper, value(variable._ub))
+    return lower, upper
+
+
+class Translation:
+    """A model's `program`, and the components behind its columns and rows.
+
+    The program minimises; `sign` is −1 where the model maximises. Its first rows are the
+    `constraints`. `contradiction` says why a fixed variable makes the model infeasible.
+    """
+
+    def __init__(self, model: Any, hints: Hints | None = None) -> None:
+        _refuse_other_components(model)
+        objectives = list(model.component_data_objects(Objective, active=True))
+        if len(objectives) > 1:
+            names = ", ".join(objective.name for objective in objectives)
+            raise ModelError(f"only one objective may be active, but there are {names}")
+        self.objective = objectives[0] if objectives else None
+        self.sign = float(objectives[0].sense) if objectives else 1.0
+        self.constraints = list(model.component_data_objects(Constraint, active=True))
+        self.variables: list[Any] = []
+        self.contradiction: str | None = None
+        self._index: dict[int, int | None] = {}
+        self._columns = Columns()
+        self._origin: dict[int, Any] = {}
+        self._reader = Reader(self._columns, self._visit, hints or Hints())
+        with PauseGC():
+            self.program = self._read()
+        self.variable_columns = np.flatnonzero(self.program.depth == 0)
+
+    def _visit(self, variable: Any) -> int | None:
+        key = id(variable)
+        if key not in self._index:
+            lower, upper = stated_bounds(variable)
+            integer = variable.is_integer()
+            if not (integer or variable.is_continuous()):
+                raise Unsupported(f"the domain of {variable.name} is neither real nor integer")
+            if math.isnan(lower) or math.isnan(upper):
+                raise Unsupported(f"a bound of {variable.name} is not a number")
+            if variable.fixed:
+                self._index[key] = None
+                at = number(variable)
+                nearest = min(max(round(at) if integer else at, lower), upper)
+                if abs(at - nearest) > 1e-6 * max(1, abs(nearest)):
+                    self.contradiction = f"{variable.name} is fixed outside its domain, at {at:g}"
+            else:
+                self._index[key] = self._columns.add(lower, upper, integer)
+                self.variables.append(variable)
+        return self._index[key]
+
+    def _sum(self, component: Any, expression: Any) -> Sum:
+        start = len(self._columns.lower)
+        try:
+            total = self._reader.linear(expression)
+            if not math.isfinite(total.constant + sum(total.linear.values())):
+                raise Unsupported("a coefficient is not finite")
+        except Unsupported as error:
+            raise ModelError(f"{component.name}: {error}") from None
+        except RecursionError:
+            raise ModelError(f"{component.name}: the expression is nested too deeply") from None
+        for column in range(start, len(self._columns.lower)):
+            self._origin[column] = component
+        return total
+
+    def _row(self, constraint: Any, parts: tuple[Any, Any, Any]) -> Row:
+        lower, body, upper = parts
+        total = self._sum(constraint, body)
+        lower = -math.inf if lower is None else lower - total.constant
+        return lower, total, math.inf if upper is None else upper - total.constant
+
+    def _read(self) -> Program:
+        parts = [_parts(constraint) for constraint in self.constraints]
+        # Plain linear rows come first, since the groups they form shape the nonlinear terms.
+        rows: dict[int, Row] = {}
+        for i, constraint in enumerate(self.constraints):
+            if parts[i][1].__class__ is LinearExpression:
+                rows[i] = self._row(constraint, parts[i])
+                self._note_group(rows[i])
+        for i, constraint in enumerate(self.constraints):
+            if i not in rows:
+                rows[i] = self._row(constraint, parts[i])
+        goal = Sum() if self.objective is None else self._sum(self.objective, self.objective.expr)
+        return _assemble(self._columns, [rows[i] for i in range(len(rows))], goal, self.sign)
+
+    def _note_group(self, row: Row) -> None:
+        lower, total, upper = row
+        columns, members = self._columns, tuple(total.linear)
+        if (
+            lower == upper != 0
+            and members
+            and all(coefficient == lower for coefficient in total.linear.values())
+            and all(columns.lower[c] >= 0 and c not in columns.group_of for c in members)
+            and len({columns.integer[c] for c in members}) == 1
+        ):
+            columns.group_of.update(dict.fromkeys(members, members))
+
+    def columns(self, variables: Sequence[Any]) -> Ints:
+        """Each variable's column, or −1 if it is fixed or in no active row."""
+        found = (self._index.get(id(variable)) for variable in variables)
+        return np.array([-1 if column is None else column for column in found], int)
+
+    def describe(self, column: int) -> str:
+        """A column in the user's words, with a constraint in which it is nonlinear."""
+        if self.program.depth[column]:
+            return f"{self._origin[column].name}: a nonlinear term"
+        curves, products = self.program.curves, self.program.products
+        arguments = (products.left == column) | (products.right == column)
+        arguments |= products.result == column
+        terms = [*curves.result[curves.argument == column], *products.defined[arguments]]
+        variable = self.variables[np.searchsorted(self.variable_columns, column)]
+        return f"{self._origin[min(terms, default=column)].name}: the variable {variable.name}"
+
+    def values(self, x: Floats) -> list[tuple[Any, float]]:
+        return list(zip(self.variables, (x[self.variable_columns] + 0.0).tolist(), strict=True))
+
+    def current_point(self) -> Floats:
+        """The model's values, with NaN where there is none."""
+        x = np.full(self.program.size, np.nan)
+        x[self.variable_columns] = np.array([v.value for v in self.variables], float)
+        return x
+
+    def holds(self, x: Floats, tolerance: float) -> bool:
+        """Whether Pyomo's own evaluation finds the objective defined and each constraint met."""
+        with assigned(self.values(x)):
+            if self.objective is not None and math.isnan(_evaluate(self.objective.expr)):
+                return False
+            return all(breach(constraint) <= tolerance for constraint in self.constraints)
+
+
+@contextmanager
+def assigned(values: Sequence[tuple[Any, float]]) -> Iterator[None]:
+    """Give variables values for a while. Going round `set_value` keeps their stale flags."""
+    saved = [variable._value for variable, _ in values]
+    try:
+        for variable, new in values:
+            variable._value = new
+        yield
+    finally:
+        for (variable, _), old in zip(values, saved, strict=True):
+            variable._value = old
+
+
+def breach(constraint: Any) -> float:
+    """How far the model's values break a constraint, relative to limits above one."""
+    lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+    level = _evaluate(body)
+    if lower is not None and level < lower:
+        return (lower - level) / max(1, abs(lower))
+    if upper is not None and level > upper:
+        return (level - upper) / max(1, abs(upper))
+    return math.inf if math.isnan(level) else 0.0
+
+
+def _evaluate(expression: Any) -> float:
+    try:
+        return float(expression() if callable(expression) else expression)
+    except (ArithmeticError, TypeError, ValueError):
+        return math.nan
+
+
+def _parts(constraint: Any) -> tuple[Any, Any, Any]:
+    try:
+        return constraint.to_bounded_expression(evaluate_bounds=True)
+    except ValueError as error:
+        raise ModelError(f"{constraint.name}: {error}") from None
+
+
+def _refuse_other_components(model: Any) -> None:
+    if not model.is_constructed():
+        raise ModelError(f"{model.name} is abstract: call create_instance() first")
+    for block in model.block_data_objects(active=True):
+        for component in block.component_objects(active=True, descend_into=False):
+            kind = component.ctype
+            if isinstance(component, ActiveComponent) and kind not in _READ_OR_HARMLESS:
+                raise ModelError(
+                    f"{component.name}: {kind.__name__} components are not supported; "
+                    "transform them into constraints first"
+                )
+
+
+def _matrix(sums: Sequence[Sum], size: int) -> sparse.csr_array:
+    starts = np.cumsum([0, *(len(total.linear) for total in sums)])
+    columns = np.array([column for total in sums for column in total.linear], int)
+    values = np.array([a for total in sums for a in total.linear.values()], float)
+    return sparse.csr_array((values, columns, starts), shape=(len(sums), size))
+
+
+def _assemble(columns: Columns, rows: list[Row], goal: Sum, sign: float) -> Program:
+    size = len(columns.lower)
+    used = {curve.argument for _, curve in columns.curves}
+    used.update(column for product in columns.products for column in product[:3])
+    used.update(column for _, total, _ in rows for column in total.linear)
+    used.update(goal.linear, (column for total in columns.sums.values() for column in total.linear))
+    lower, upper = np.array(columns.lower, float), np.array(columns.upper, float)
+    sums = {}
+    for column, total in columns.sums.items():
+        if column in used or lower[column] > -math.inf:
+            sums[column] = total
+            rows.append((-total.constant, Sum(0.0, {**total.linear, column: -1}), -total.constant))
+        else:  # it was absorbed into the arcs of a curve
+            lower[column] = upper[column] = 0.0
+    integer = np.array(columns.integer, bool)
+    result, left, right, quotient = np.array(columns.products, int).reshape(-1, 4).T
+    return Program(
+        lower=lower,
+        upper=upper,
+        integer=integer,
+        depth=np.array(columns.depth, int),
+        matrix=_matrix([total for _, total, _ in rows], size),
+        row_lower=np.array([row[0] for row in rows], float),
+        row_upper=np.array([row[2] for row in rows], float),
+        cost=sign * _matrix([goal], size).toarray()[0],
+        offset=sign * goal.constant,
+        curves=Curves(columns.curves, integer),
+        products=Products(result, left, right, quotient.astype(bool)),
+        sums=Sums(
+            np.array(list(sums), int),
+            _matrix(list(sums.values()), size),
+            np.array([total.constant for total in sums.values()], float),
+        ),
+        groups=[np.array(group) for group in dict.fromkeys(columns.group_of.values())],
+    )

@@ -1,0 +1,62 @@
+"""Ipopt through cyipopt, with our own derivatives: no executable and no ASL library."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+
+import numpy as np
+
+from pyomo_wdn.algebra.derivatives import SmoothProgram
+from pyomo_wdn.arrays import Floats
+from pyomo_wdn.errors import BackendError
+
+_CALLBACKS = (
+    *("objective", "gradient", "constraints"),
+    *("jacobian", "jacobianstructure", "hessian", "hessianstructure"),
+)
+_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # a stray ipopt.opt must not change our results
+    "tol": 1e-8,
+    "constr_viol_tol": 1e-8,
+    "acceptable_constr_viol_tol": 1e-7,
+    "acceptable_iter": 5,
+    "bound_relax_factor": 1e-10,
+    "mu_strategy": "adaptive",
+    "mumps_pivot_order": 0,  # AMD: repeatable, and the quickest on networks
+    "mumps_mem_percent": 200,
+}
+
+
+def minimise(
+    smooth: SmoothProgram, start: Floats, iterations: int, stop: Callable[[], bool]
+) -> tuple[Floats, int]:
+    """Ipopt's last point, whatever it made of it, and the iterations it took."""
+    try:
+        import cyipopt
+    except ImportError:
+        raise BackendError("Ipopt is not installed: pip install --pre cyipopt-wheels") from None
+    taken = 0
+
+    def intermediate(mode: int, iteration: int, *_: float) -> bool:
+        nonlocal taken
+        taken = iteration
+        return not stop()
+
+    callbacks = SimpleNamespace(
+        intermediate=intermediate, **{name: getattr(smooth, name) for name in _CALLBACKS}
+    )
+    problem = cyipopt.Problem(
+        len(start),
+        len(smooth.row_lower),
+        callbacks,
+        smooth.lower,
+        smooth.upper,
+        smooth.row_lower,
+        smooth.row_upper,
+    )
+    for name, value in {**_OPTIONS, "max_iter": iterations}.items():
+        problem.add_option(name, value)
+    point, _ = problem.solve(np.array(start, float))
+    problem.close()
+    return np.clip(point, smooth.lower, smooth.upper), taken

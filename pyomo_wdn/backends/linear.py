@@ -1,0 +1,90 @@
+"""What the solvers ask of an LP backend, and the bound that any answer of one proves."""
+
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_wdn.arrays import Bools, Floats
+
+BACKENDS = ("highs", "gurobi")
+
+
+@dataclass
+class LinearProgram:
+    """The feasible set row_lower ≤ matrix · z ≤ row_upper, lower ≤ z ≤ upper, well scaled."""
+
+    matrix: sparse.csc_array
+    lower: Floats
+    upper: Floats
+    row_lower: Floats
+    row_upper: Floats
+
+    def __post_init__(self) -> None:
+        self._transpose = self.matrix.T
+
+    def certify(self, cost: Floats, duals: Floats) -> tuple[float, Floats, Floats]:
+        """(bound on cost · z, reduced costs, duals used), by weak duality.
+
+        It holds for any duals, so it does not rest on the backend's tolerances or its status.
+        """
+        side = np.where(duals > 0, self.row_lower, self.row_upper)
+        usable = np.isfinite(side)
+        duals = np.where(usable, duals, 0.0)
+        reduced = cost - self._transpose @ duals
+        end = np.where(reduced > 0, self.lower, self.upper)
+        unbounded = np.isinf(end)
+        if unbounded.any():
+            # A free column's reduced cost is zero only up to rounding.
+            if abs(reduced[unbounded]).max() > 1e-9 * max(1.0, abs(duals).max(initial=0)):
+                return -np.inf, reduced, duals
+            end[unbounded] = reduced[unbounded] = 0.0
+        terms = np.concatenate([duals * np.where(usable, side, 0.0), reduced * end])
+        bound = float(terms.sum() - 1e-12 * abs(terms).sum())
+        return -np.inf if np.isnan(bound) else bound, reduced, duals
+
+    def refutes(self, ray: Floats) -> bool:
+        """Whether a dual ray proves the set empty (Farkas)."""
+        size = abs(ray).max(initial=0.0)
+        nothing = np.zeros(len(self.lower))
+        return size > 0 and any(self.certify(nothing, ray / s)[0] > 1e-9 for s in (size, -size))
+
+
+@dataclass
+class Answer:
+    """A backend's claim. `duals` is a dual ray where it claims infeasibility."""
+
+    status: Literal["optimal", "infeasible", "unbounded", "failed"]
+    point: Floats
+    duals: Floats
+
+    @classmethod
+    def without_point(cls, status: Literal["unbounded", "failed"]) -> "Answer":
+        return cls(status, np.empty(0), np.empty(0))
+
+
+class LinearBackend(Protocol):
+    def load(self, lp: LinearProgram, basis: Bools | None = None) -> None:
+        """Take an LP, and which of its columns, then rows, are basic at the start."""
+
+    def minimise(self, cost: Floats, seconds: float, afresh: bool = False) -> Answer:
+        """Solve from the last basis, or `afresh` with every numerical safeguard."""
+
+    def basis(self) -> Bools | None:
+        """The basic columns, then rows, after a solve."""
+
+    def minimise_integer(
+        self, lp: LinearProgram, cost: Floats, integer: Bools, seconds: float, nodes: int
+    ) -> Floats | None:
+        """A good point of a MILP, for heuristics."""
+
+
+def open_backend(name: str) -> LinearBackend:
+    if name == "gurobi":
+        from pyomo_wdn.backends.gurobi import Gurobi
+
+        return Gurobi()
+    from pyomo_wdn.backends.highs import Highs
+
+    return Highs()
