@@ -1,0 +1,168 @@
+"""Valves whose head loss is a decision: existing ones, and candidates."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from pyomo.core import Binary, Expression, NonNegativeReals, Set, Var
+
+from pyomo_wdn.blocks.base import Limit, PartData, by_id, declare, rows, select
+from pyomo_wdn.blocks.formulas import weighted
+from pyomo_wdn.blocks.valves import open_law, open_loss
+from pyomo_wdn.errors import InputError
+from pyomo_wdn.network.bounds import LinkLaw
+from pyomo_wdn.network.valves import valve_loss
+
+_REGULATORS = ("PRV", "PSV", "FCV")
+
+
+class ThrottlesData(PartData):
+    """Valves that face one way in all periods, and lose any head along the flow.
+
+    A product with a binary is a big-M row whose M is the other factor's bound. Left as a product,
+    it stays right when the user changes the model, and M shrinks as a solver tightens that bound.
+    """
+
+    _owns, _throttles = False, True
+
+    def _add_valves(self, installed: Mapping[str, Any]) -> None:
+        water, flow = self.water, self.water.flow
+        self.forward = Var(self.links, domain=Binary)
+        self.backward = Var(self.links, domain=Binary)
+        self.facing = rows(
+            {n: self.forward[n] + self.backward[n] == installed[n] for n in self.links}
+        )
+        self.headloss, self.forward_loss, self.backward_loss = (
+            Var(self.links, water.periods, domain=NonNegativeReals, initialize=0.0)
+            for _ in range(3)
+        )
+        self.total = rows(
+            {
+                k: loss == self.forward_loss[k] + self.backward_loss[k]
+                for k, loss in self.headloss.items()
+            }
+        )
+        acts, along = {}, {}
+        for name, t in self.headloss:
+            for sign, facing, loss in (
+                (1, self.forward[name], self.forward_loss[name, t]),
+                (-1, self.backward[name], self.backward_loss[name, t]),
+            ):
+                acts[name, sign, t] = loss * (1 - facing) <= 0
+                along[name, sign, t] = (
+                    facing * flow[name, t] >= 0 if sign > 0 else facing * flow[name, t] <= 0
+                )
+            water._add_loss((name, t), self.forward_loss[name, t] - self.backward_loss[name, t])
+        self.acts, self.along = rows(acts), rows(along)
+        # This follows from the rows above, and lets solvers bound each loss by the heads.
+        self.alone = rows(
+            {k: loss * self.backward_loss[k] <= 0 for k, loss in self.forward_loss.items()}
+        )
+        self._seal(self.acts, self.along, self.forward_loss, self.backward_loss)
+        self._seal(self.facing, self.forward, self.backward, by_period=False)
+        water._enlist(self)
+
+    def _claim(self, links: list[str]) -> None:
+        for part in self.water._parts:
+            if isinstance(part, ThrottlesData):
+                for name in set(part._names).intersection(links):
+                    raise InputError(f"{self.name}: {part.name} already puts a valve on {name!r}")
+        self._names = links
+        self.links = Set(initialize=links, dimen=1)
+
+    def _state(self) -> list[Any]:
+        return [*self.forward_loss.values(), *self.backward_loss.values()]
+
+    def _complete(self, t: int) -> Iterator[tuple[Any, float]]:
+        for name in self._names:
+            key = name, t
+            yield self.headloss[key], self.forward_loss[key].value + self.backward_loss[key].value
+
+
+class CandidateValvesData(ThrottlesData):
+    """A valve may be installed in each of the `links`, by default every open pipe.
+
+    `cost` is one number for all, or a mapping by link, which then also gives the default `links`.
+
+        installed = forward + backward                                   `facing`
+        headloss = forward_loss + backward_loss                          `total`
+        forward_loss · (1 − forward) ≤ 0, and likewise backward          `acts`
+        forward · flow ≥ 0, backward · flow ≤ 0                          `along`
+        count = Σ installed, cost = Σ cost[link] · installed
+    """
+
+    def build(  # type: ignore[override]
+        self, *, water: Any, links: Iterable[str] | None = None, cost: Limit = 0.0
+    ) -> None:
+        self._attach(water)
+        if links is None and isinstance(cost, Mapping):
+            links = list(cost)
+        elif links is None:
+            taken = {name for part in water._parts if part._throttles for name in part._names}
+            usable = np.any([period.usable for period in water._periods], axis=0)
+            pipes = water._existing_pipes()
+            links = [name for name in pipes if usable[water._position[name]] and name not in taken]
+        links = select(links, water.network.pipes, "links", "a pipe")
+        costs = by_id(0.0 if cost is None else cost, water.network.pipes, "cost", "a pipe")
+        for name in (name for name in links if name not in costs):
+            raise InputError(f"{self.name}: the valve in {name!r} has no cost")
+        self._claim(links)
+        self.installed = Var(self.links, domain=Binary)
+        installed = list(self.installed.values())
+        self.count = Expression(expr=weighted([1] * len(links), installed))
+        self.cost = Expression(expr=weighted([costs[name] for name in links], installed))
+        self._add_valves(self.installed)
+        # A shut check valve could share its head with the valve in any way, without bound.
+        ahead, behind = self.forward_loss, self.backward_loss
+        self.unblocked = rows(
+            {
+                key: water.blocked[key] * (ahead if sign > 0 else behind)[key] <= 0
+                for key, sign in water._direction.items()
+                if key in ahead
+            }
+        )
+
+
+class ControlValvesData(ThrottlesData):
+    """The settings of the valves in `links` are free; by default, of every open PRV, PSV and FCV.
+
+    Each valve keeps its minor loss (`law`), and adds `headloss` ≥ 0 by the rows of
+    `CandidateValves`. A PRV, PSV or FCV faces forward. Any other valve, or a pipe that stands for
+    one, may face either way.
+    """
+
+    def build(self, *, water: Any, links: Iterable[str] | None = None) -> None:  # type: ignore[override]
+        self._attach(water)
+        valves = water.network.valves
+        usable = np.any([period.usable for period in water._periods], axis=0)
+        if links is None:
+            regulators = [name for name, valve in valves.items() if valve.kind in _REGULATORS]
+            links = [name for name in regulators if usable[water._position[name]]]
+        links = select(links, [*water.network.pipes, *valves], "links", "a valve or pipe")
+        for name in (name for name in links if name in valves and valves[name].kind == "GPV"):
+            raise InputError(f"{self.name}: the GPV {name!r} follows its curve, and has no setting")
+        self._claim(links)
+        self._losses = {name: valve_loss(valves[name], None) for name in links if name in valves}
+        self.law = rows(
+            {
+                (name, t): water.drop[name, t] == open_loss(loss, water.flow[name, t])
+                for name, loss in self._losses.items()
+                for t in water.periods
+            }
+        )
+        self._seal(self.law)
+        water.take_over(self, links=list(self._losses))
+        self._add_valves(dict.fromkeys(links, 1))
+        for name in self._losses:
+            if valves[name].kind in _REGULATORS:
+                self.forward[name].fix(1)
+                self.backward[name].fix(0)
+                self.backward_loss[name, :].fix(0.0)
+
+    def _link_laws(self, t: int) -> Iterator[LinkLaw]:
+        for name, loss in self._losses.items():
+            yield open_law(self.water._position[name], loss)
+
+
+CandidateValves = declare(CandidateValvesData, "CandidateValves")
+ControlValves = declare(ControlValvesData, "ControlValves")

@@ -1,0 +1,141 @@
+"""Pipes that may be built, and closed links that may be reopened."""
+
+from collections.abc import Iterable
+from math import isfinite
+from numbers import Real
+from typing import Any
+
+from pyomo.core import Binary, Expression, Set, Var
+
+from pyomo_wdn.blocks.base import PartData, declare, rows
+from pyomo_wdn.blocks.formulas import weighted
+from pyomo_wdn.blocks.implied import attach_implied_bounds
+from pyomo_wdn.blocks.pipes import Pipes
+from pyomo_wdn.errors import InputError
+from pyomo_wdn.network.design import CandidatePipe
+from pyomo_wdn.network.network import Network
+
+
+class CandidatePipesData(PartData):
+    """Each of the `candidates`, a list of `CandidatePipe`, is open if installed and else closed.
+
+    New pipes join the network's `links`, with their default law in the sub-block `laws`.
+
+        flow · (1 − installed) = 0                                       `carries`
+        apart · installed = 0                                            `joins`
+        Σ installed ≤ 1 over each group                                  `exclusive`
+        count = Σ installed, cost = Σ cost · installed
+
+    As in `CandidateValves`, these products are big-M rows whose M are the variables' bounds.
+    """
+
+    _owns = False
+
+    def build(self, *, water: Any, candidates: Iterable[CandidatePipe]) -> None:  # type: ignore[override]
+        self._attach(water)
+        self.candidates = candidates = list(candidates)
+        network = _with_candidates(water, candidates)
+        self._names = [candidate.id for candidate in candidates]
+        new = [name for name in self._names if name not in water._position]
+        _extend_network(water, network, self._names, new)
+        self.laws = Pipes(water=water, pipes=new)
+
+        self.pipes = Set(initialize=self._names, dimen=1)
+        self.installed = installed = Var(self.pipes, domain=Binary)
+        self.count = Expression(expr=weighted([1] * len(candidates), list(installed.values())))
+        self.cost = Expression(
+            expr=weighted([c.cost for c in candidates], list(installed.values()))
+        )
+        keys = [(name, t) for name in self._names for t in water.periods]
+        self.carries = rows({k: water.flow[k] * (1 - installed[k[0]]) == 0 for k in keys})
+        self.joins = rows({k: water.apart[k] * installed[k[0]] == 0 for k in keys})
+        groups: dict[str, list[Any]] = {}
+        for candidate in candidates:
+            if candidate.group is not None:
+                groups.setdefault(candidate.group, []).append(installed[candidate.id])
+        self.exclusive = rows({group: sum(members) <= 1 for group, members in groups.items()})
+        self._seal(self.carries, self.joins)
+        water._enlist(self)
+        attach_implied_bounds(water)
+
+
+def _with_candidates(water: Any, candidates: list[CandidatePipe]) -> Network:
+    """The network with every candidate open."""
+    network, seen = water.network.copy(), set()
+    for row, candidate in enumerate(candidates, 1):
+        if not isinstance(candidate, CandidatePipe):
+            raise InputError(f"candidate {row} must be a CandidatePipe, not {candidate!r}")
+        try:
+            if candidate.id in seen:
+                raise InputError("it is listed twice")
+            seen.add(candidate.id)
+            if not (isinstance(candidate.cost, Real) and isfinite(candidate.cost)):
+                raise InputError(f"its cost must be a number, not {candidate.cost!r}")
+            if candidate.start is None and candidate.end is None:
+                _reopen(water, network, candidate.id)
+            else:
+                _lay(network, candidate)
+        except InputError as error:
+            raise InputError(f"candidate {row} ({candidate.id!r}): {error}") from None
+    return network
+
+
+def _reopen(water: Any, network: Network, name: str) -> None:
+    link = network.pipes.get(name) or network.valves.get(name)
+    if link is None:
+        raise InputError("it has no end nodes, and is not a pipe or valve of the network")
+    if any(period.usable[water._position[name]] for period in water._periods):
+        raise InputError("it has no end nodes, and is not closed")
+    link.status = "open"
+    network.controls = [control for control in network.controls if control.link != name]
+
+
+def _lay(network: Network, candidate: CandidatePipe) -> None:
+    for node in (candidate.start, candidate.end):
+        if node not in network.junctions and node not in network.sources:
+            raise InputError(f"{node!r} is not a node of the network")
+    if candidate.start == candidate.end:
+        raise InputError("it starts and ends at one node")
+    for what in ("length", "diameter", "roughness"):
+        size = getattr(candidate, what)
+        smooth = what == "roughness" and network.options.headloss == "D-W" and size == 0
+        if not (smooth or (isinstance(size, Real) and 0 < float(size) < float("inf"))):
+            raise InputError(f"its {what} must be a positive number, not {size!r}")
+    sizes = (
+        getattr(candidate, what) for what in ("start", "end", "length", "diameter", "roughness")
+    )
+    network.add_pipe(candidate.id, *sizes)
+
+
+def _extend_network(water: Any, network: Network, names: list[str], new: list[str]) -> None:
+    """Give the water block the network with the candidates open, and variables for new pipes."""
+    water.network = network
+    water._resolve([period.loading for period in water._periods])
+    water._new_pipes.update(new)
+    for name in new:
+        water.links.add(name)
+        pipe = network.pipes[name]
+        for t in water.periods:
+            key, flow = (name, t), water.flow[name, t]
+            water.drop[key] = water.head[pipe.start, t] - water.head[pipe.end, t] - water.apart[key]
+            water._record(water.drop, key)
+            for node, inflow in ((pipe.start, -flow), (pipe.end, flow)):
+                if node in network.junctions:
+                    water._extend(
+                        water.balance,
+                        (node, t),
+                        lambda row, q=inflow: row.args[0] + q == row.args[1],
+                    )
+        if water._default_velocity is not None:
+            water._max_velocity[name] = float(water._default_velocity)
+            water._limit_velocity(name)
+    water._flows = [[water.flow[name, t] for name in water._graph.links] for t in water.periods]
+    for t, period in enumerate(water._periods):
+        for name in names:
+            water.flow[name, t].unfix()
+            if not period.usable[water._position[name]]:  # the tanks at its ends forbid any flow
+                water.flow[name, t].fix(0.0)
+            water._restrict(name, t)
+
+
+CandidatePipes = declare(CandidatePipesData, "CandidatePipes")

@@ -1,0 +1,157 @@
+"""Bounds on flows and heads that follow from the model as it stands now.
+
+They are derived whenever they are read. Numbers fixed at construction would silently cut off
+states once a user raises a source, changes a demand or replaces a law.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pyomo.core.expr.numvalue import NumericValue
+
+from pyomo_wdn.algebra.translation import ImpliedBound, stated_bounds
+from pyomo_wdn.arrays import Floats
+from pyomo_wdn.network.bounds import LinkLaw, Ranges, implied_bounds
+
+if TYPE_CHECKING:
+    from pyomo_wdn.blocks.water import WaterNetworkData
+
+BoundsOf = Callable[[list[Any]], Floats]
+
+# Each reading checks the whole period, so reading all costs links² · periods. Past this limit no
+# other global solver could use the bounds, and ours derive them in one go.
+_AFFORDABLE = 500_000
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """The IDs whose laws in a period are not as our blocks wrote them."""
+
+    links: frozenset[str]
+    balances: frozenset[str]
+    outflows: frozenset[str]
+
+    def __bool__(self) -> bool:
+        return bool(self.links or self.balances or self.outflows)
+
+
+def doubts(water: "WaterNetworkData", t: int) -> Doubts:
+    changed = water._changed(t)
+    if changed is None:
+        return Doubts(frozenset(water.links), *[frozenset(water.junctions)] * 2)
+    balances = {name for component, name in changed if component == "balance"}
+    links = {name for component, name in changed if component != "balance"}
+    outflows: set[str] = set()
+    for owners, found in ((water._link_owner, links), (water._junction_owner, outflows)):
+        found.update(name for name, owner in owners.items() if owner not in water._parts)
+    for part in water._parts:
+        owners = water._link_owner if part._on_links else water._junction_owner
+        members = part._changed(t)
+        names = part._names if members is None else [name for _, name in members]
+        if part is water.leaks:
+            balances.update(names)
+        else:
+            found = links if part._on_links else outflows
+            found.update(name for name in names if not part._owns or owners[name] is part)
+    closed = np.flatnonzero(~water._periods[t].usable)
+    links.update(water._graph.links[i] for i in closed if not _is_zero(water._flows[t][i]))
+    return Doubts(frozenset(links), frozenset(balances), frozenset(outflows))
+
+
+def _is_zero(variable: Any) -> bool:
+    return bool(variable.fixed and variable.value == 0)
+
+
+def own_bounds(variables: list[Any]) -> Floats:
+    """Rows of lower and upper bounds, from what the variables themselves state."""
+    pairs = [(v.value, v.value) if v.fixed else stated_bounds(v) for v in variables]
+    return np.array(pairs, float).reshape(-1, 2).T
+
+
+def period_bounds(water: "WaterNetworkData", t: int, bounds_of: BoundsOf) -> tuple[Floats, Floats]:
+    """Rows of lower and upper bounds on a period's flows, and on its junctions' heads."""
+    graph, unsure = water._graph, doubts(water, t)
+    count, size = graph.junction_count, len(graph.nodes)
+    given = Ranges(
+        head=bounds_of(water._heads[t]),
+        flow=bounds_of(water._flows[t]),
+        outflow=np.array([[-np.inf], [np.inf]]).repeat(size, axis=1),
+        dry=np.full(size, -np.inf),
+        outlet=np.full(size, np.nan),
+    )
+    given.outflow[:, :count] = bounds_of(water._outflows[t])
+    laws: list[LinkLaw] = []
+    known = water._periods[t].usable
+    known[[water._position[name] for name in unsure.links if name in water._position]] = False
+    for part in water._parts:
+        part._narrow(t, unsure.outflows, given)
+        laws += part._link_laws(t)
+    if any(part._throttles for part in water._parts):
+        laws = [replace(law, most=None) for law in laws]
+    unbalanced = [graph.node_index[name] for name in unsure.balances if name in graph.node_index]
+    given.outflow[:, unbalanced], given.dry[unbalanced] = [[-np.inf], [np.inf]], -np.inf
+    with np.errstate(all="ignore"):
+        return implied_bounds(graph, laws, known, given)
+
+
+class _Derivation:
+    """A period's bounds, derived again only when something they rest on has changed."""
+
+    def __init__(self, water: "WaterNetworkData", t: int) -> None:
+        self.water, self.t = water, t
+        self.seen: object = None
+
+    def current(self) -> tuple[Floats, Floats]:
+        water, t = self.water, self.t
+        variables = (*water._heads[t], *water._flows[t], *water._outflows[t])
+        seen = (
+            doubts(water, t),
+            [v.value if v.fixed else _stated(v) for v in variables],
+            [part._settings(t) for part in water._parts],
+        )
+        if seen != self.seen:
+            self.bounds, self.seen = period_bounds(water, t, own_bounds), seen
+        return self.bounds
+
+
+def _stated(variable: Any) -> object:
+    untouched = variable._lb.__class__ is variable._ub.__class__ is _LiveBound
+    return None if untouched and variable.domain.local_name == "Reals" else stated_bounds(variable)
+
+
+class _LiveBound(ImpliedBound, NumericValue):
+    """One entry of a derivation: (flows or heads, lower or upper, link or junction)."""
+
+    __slots__ = ("derivation", "entry")
+
+    def __init__(self, derivation: _Derivation, entry: tuple[int, int, int]) -> None:
+        self.derivation, self.entry = derivation, entry
+
+    def __call__(self, exception: object = None) -> float:
+        return float(self.derivation.current()[self.entry[0]][self.entry[1:]])
+
+    def is_fixed(self) -> bool:
+        return True
+
+    def is_potentially_variable(self) -> bool:
+        return False
+
+    def getname(self, *args: Any, **options: Any) -> str:
+        return "implied"
+
+    __str__ = getname
+
+
+def attach_implied_bounds(water: "WaterNetworkData") -> None:
+    """Give the flows and junction heads bounds for other solvers to read."""
+    if len(water.links) ** 2 * len(water.periods) > _AFFORDABLE:
+        return
+    for t in water.periods:
+        derivation = _Derivation(water, t)
+        for kind, variables in enumerate(
+            (water._flows[t], water._heads[t][: len(water.junctions)])
+        ):
+            for i, variable in enumerate(variables):
+                variable.bounds = [_LiveBound(derivation, (kind, side, i)) for side in (0, 1)]

@@ -1,0 +1,82 @@
+"""Measures of a network's state, as Pyomo expressions."""
+
+from typing import Any
+
+from pyomo.core import quicksum
+
+from pyomo_wdn.blocks.formulas import weighted
+from pyomo_wdn.blocks.implied import doubts, own_bounds
+from pyomo_wdn.errors import InputError
+from pyomo_wdn.network.valves import BreakerLoss
+
+
+def average_zone_pressure(water: Any) -> Any:
+    """The mean pressure in m over junctions and periods, a measure of background leakage.
+
+    Each junction is weighted by half the length of its existing pipes.
+    """
+    network = water.network
+    lengths = dict.fromkeys(network.junctions, 0.0)
+    for pipe in map(network.pipes.get, water._existing_pipes()):
+        for node in (pipe.start, pipe.end):
+            if node in lengths:
+                lengths[node] += pipe.length / 2
+    total = sum(lengths.values())
+    if not total:
+        raise InputError(f"{water.name} has no pipe at a junction to weight its pressure by")
+    ground = sum(length * network.junctions[name].elevation for name, length in lengths.items())
+    weights = [length / total / len(water.periods) for length in lengths.values()]
+    heads = [head for t in water.periods for head in water._heads[t][: len(lengths)]]
+    return weighted(weights * len(water.periods), heads) - ground / total
+
+
+def resilience_index(water: Any) -> Any:
+    """Todini's (2000) index over all periods: the surplus power delivered, over that available.
+
+        Σ outflow · (head − least)
+        / (Σ source head · supply + Σ pump flow · lift − Σ outflow · least)
+
+    `least` is a junction's elevation plus its `min_pressure`, if it has one. A tank that fills is
+    a negative supply.
+    """
+    network, head = water.network, water.head
+    surplus, available = [], []
+    for t in water.periods:
+        for name, junction in network.junctions.items():
+            least = junction.elevation
+            if (name, t) in water.min_pressure:
+                least = least + water.min_pressure[name, t]
+            surplus.append(water.outflow[name, t] * (head[name, t] - least))
+            available.append(-least * water.outflow[name, t])
+        for name, link in network.links.items():
+            flow = water.flow[name, t]
+            if name in network.pumps:
+                available.append(flow * (head[link.end, t] - head[link.start, t]))
+            for node, sign in ((link.start, 1), (link.end, -1)):
+                if node not in network.junctions:
+                    available.append(head[node, t] * (sign * flow))
+    index = quicksum(surplus) / quicksum(available)
+    water._indices.append((index, len(water._new_pipes)))
+    return index
+
+
+def bounded_indices(water: Any) -> list[Any]:
+    """The network's resilience indices that certainly lie within [0, 1].
+
+    The denominator exceeds the numerator by the power that the links dissipate. That is not
+    negative while their laws hold, and neither is the numerator while the pressure limits do.
+    """
+    if not water._indices or water.leaks._names or any(doubts(water, t) for t in water.periods):
+        return []
+    if any(isinstance(loss, BreakerLoss) for loss in water.valves._losses.values()):
+        return []
+    if any(
+        law.runout and not law.most for t in water.periods for law in water.valves._link_laws(t)
+    ):
+        return []
+    for key, outflow in water.outflow.items():
+        owner = None if outflow.fixed else water._junction_owner.get(key[0])
+        lower, upper = (0, owner.demand[key].value) if owner else own_bounds([outflow])[:, 0]
+        if min(lower, upper) < 0 or (upper > 0 and not water._keeps_floor(key)):
+            return []
+    return [index for index, pipes in water._indices if pipes == len(water._new_pipes)]

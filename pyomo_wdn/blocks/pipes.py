@@ -1,0 +1,48 @@
+"""Pipes as they are."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from pyomo.core import Param
+
+from pyomo_wdn.blocks.base import PartData, declare, rows, select
+from pyomo_wdn.blocks.formulas import pipe_loss
+from pyomo_wdn.network.bounds import LinkLaw
+from pyomo_wdn.network.headloss import pipe_curves
+
+
+class PipesData(PartData):
+    """The default law of each of the `pipes`. `WaterNetwork` adds this block as `pipes`.
+
+        drop = friction(flow) + minor loss · flow·|flow|                 `law`
+
+    With the fitted quadratic law, `fit_error` is each pipe's worst error in metres.
+    """
+
+    _default = True
+
+    def build(self, *, water: Any, pipes: Iterable[str] | None = None) -> None:  # type: ignore[override]
+        self._attach(water)
+        self._names = select(pipes, water.network.pipes, "pipes", "a pipe")
+        positions = [water._position[name] for name in self._names]
+        self._curves = pipe_curves(water.network, water._law)
+        laws = {
+            (name, t): water.drop[name, t] == pipe_loss(self._curves, i, flows[i], self._known)
+            for t, flows in enumerate(water._flows)
+            for name, i in zip(self._names, positions, strict=True)
+        }
+        self.law = rows(laws)
+        if self._curves.error is not None:
+            errors = dict(zip(self._names, self._curves.error[positions].tolist(), strict=True))
+            self.fit_error = Param(self._names, initialize=errors)
+        self._seal(self.law)
+        water.take_over(self, links=self._names)
+
+    def _link_laws(self, t: int) -> Iterator[LinkLaw]:
+        links = np.array([self.water._position[name] for name in self._own(self._names)], int)
+        curves = self._curves.take(links)
+        yield LinkLaw(links, lambda q: curves.evaluate(q)[0], lambda q: curves.evaluate(q)[0])
+
+
+Pipes = declare(PipesData, "Pipes")

@@ -1,0 +1,254 @@
+"""The network itself: flows, heads, mass balance and limits."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from math import pi
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from pyomo.core import Any as Any_
+from pyomo.core import Constraint, Expression, NonNegativeReals, Param, Set, Var
+from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+
+from pyomo_wdn.blocks.base import Limit, PartData, SealedData, by_id, declare, rows, select
+from pyomo_wdn.blocks.implied import attach_implied_bounds
+from pyomo_wdn.blocks.outflow import Leaks, PressureOutflow
+from pyomo_wdn.blocks.pipes import Pipes
+from pyomo_wdn.blocks.pumps import Pumps
+from pyomo_wdn.blocks.valves import Valves
+from pyomo_wdn.errors import InputError, InputWarning
+from pyomo_wdn.hydraulics.simulation import _loadings
+from pyomo_wdn.network.headloss import Law, resolve_law
+from pyomo_wdn.network.network import Network
+from pyomo_wdn.network.period import Loading, Schedule
+
+
+class WaterNetworkData(SealedData):
+    """A network's steady state in each period, in m and m³/s.
+
+    One period for each of the `hours`, or for each of the `loadings`. A limit is one number for
+    all junctions or pipes, or a mapping by ID. `headloss` is "H-W", "D-W", "C-M", "quadratic" or
+    a law with other constants; by default the network's own.
+
+        Σ flow in − Σ flow out = outflow + leakage                       `balance`
+        min_pressure ≤ pressure = head − elevation ≤ max_pressure        `floor`, `ceiling`
+        |flow| ≤ max_velocity · πD²/4                                    `velocity`
+        drop = head[start] − head[end] ± blocked − apart − the losses of added valves
+
+    Each link's law equates its `drop` to a function of its flow. A link that passes water one way
+    only (`one_way`) holds back the head `blocked` ≥ 0 while nothing flows (`shut`). The ends
+    of a closed link are any head `apart`. Source heads, outflows and the flows of closed links are
+    fixed variables.
+    """
+
+    def build(  # type: ignore[override]
+        self,
+        *,
+        network: Network,
+        hours: Iterable[float] = (0,),
+        loadings: Sequence[Loading] | None = None,
+        min_pressure: Limit = None,
+        max_pressure: Limit = None,
+        max_velocity: Limit = None,
+        headloss: str | Law | None = None,
+    ) -> None:
+        if not isinstance(network, Network):
+            raise InputError(f"`network` must be a Network, as read_inp returns, not {network!r}")
+        network.validate()
+        self.network = network = network.copy()
+        self._law = resolve_law(headloss, network.options)
+        schedule = self._resolve(_loadings(hours, loadings, 1))
+        self._new_pipes: set[str] = set()
+        self._max_velocity = by_id(max_velocity, network.pipes, "max_velocity", "a pipe")
+        self._default_velocity = max_velocity if isinstance(max_velocity, Real) else None
+        for name in (name for name, limit in self._max_velocity.items() if limit <= 0):
+            raise InputError(f"max_velocity at {name!r} must be positive")
+        if schedule.pressure_controls:
+            links = ", ".join(sorted({control.link for control in schedule.pressure_controls}))
+            message = f"controls on junction pressure are left out of the model (links {links})"
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+        self._link_owner: dict[str, Any] = {}
+        self._junction_owner: dict[str, Any] = {}
+        self._parts: list[PartData] = []
+        self._indices: list[Any] = []
+        self._add_state()
+        self._add_drops()
+        self.leaks = Leaks(water=self)
+        self._add_balance()
+        self._add_limits(min_pressure, max_pressure)
+        self.pipes = Pipes(water=self)
+        self.pumps = Pumps(water=self)
+        self.valves = Valves(water=self)
+        if network.options.pressure_driven:
+            self.demands = PressureOutflow(water=self)
+            self.demands._default = True
+        attach_implied_bounds(self)
+
+    def _resolve(self, loadings: Sequence[Loading]) -> Schedule:
+        schedule = Schedule(self.network)
+        self._graph = schedule.graph
+        self._periods = [schedule.period(loading) for loading in loadings]
+        self._position = {name: i for i, name in enumerate(self._graph.links)}
+        return schedule
+
+    def _add_state(self) -> None:
+        graph, network = self._graph, self.network
+        self.periods = Set(initialize=range(len(self._periods)))
+        self.junctions = Set(initialize=list(network.junctions), dimen=1)
+        self.sources = Set(initialize=network.sources, dimen=1)
+        self.nodes = Set(initialize=graph.nodes, dimen=1)
+        self.links = Set(initialize=graph.links, dimen=1)
+        # Flows start away from zero, where other solvers' derivatives of the laws are undefined.
+        self.flow = Var(self.links, self.periods, initialize=1e-3)
+        level = max((period.head.max(initial=0.0) for period in self._periods), default=0.0)
+        self.head = Var(self.nodes, self.periods, initialize=float(level))
+        self.outflow = Var(self.junctions, self.periods)
+        self._flows, self._heads, self._outflows = (
+            [members[t :: len(self._periods)] for t in self.periods]
+            for members in (list(v.values()) for v in (self.flow, self.head, self.outflow))
+        )
+        for t, period in enumerate(self._periods):
+            given = [*period.demand.tolist(), *period.head.tolist()]
+            fixed = [*self._outflows[t], *self._heads[t][graph.junction_count :]]
+            for variable, number in zip(fixed, given, strict=True):
+                variable.fix(number, skip_validation=True)
+            for link in np.flatnonzero(~period.usable):
+                self._flows[t][link].fix(0.0)
+        self._pressures = {
+            (name, t): head - junction.elevation
+            for t in self.periods
+            for (name, junction), head in zip(
+                network.junctions.items(), self._heads[t], strict=False
+            )
+        }
+        self.pressure = Expression(self.junctions, self.periods, initialize=self._pressures)
+
+    def _add_drops(self) -> None:
+        graph = self._graph
+        ends = list(zip(graph.links, graph.start.tolist(), graph.end.tolist(), strict=True))
+        drops = {
+            (name, t): LinearExpression([heads[start], MonomialTermExpression((-1, heads[end]))])
+            for t, heads in enumerate(self._heads)
+            for name, start, end in ends
+        }
+        self.drop = Expression(self.links, self.periods, initialize=drops)
+        self._direction: dict[tuple[str, int], int] = {}
+        self.blocked = Var(Any_, dense=False, domain=NonNegativeReals, initialize=0.0)
+        self.apart = Var(Any_, dense=False, initialize=0.0)
+        self.one_way, self.shut = Constraint(Any_), Constraint(Any_)
+        self._seal(self.drop, self.blocked, self.one_way, self.shut)
+        for t, period in enumerate(self._periods):
+            for link in np.flatnonzero(~(period.forward & period.backward)):
+                self._restrict(graph.links[link], t)
+
+    def _restrict(self, name: str, t: int) -> None:
+        """Write a link as closed, or as passing water one way."""
+        key, period, i = (name, t), self._periods[t], self._position[name]
+        if not (period.forward[i] or period.backward[i]):
+            if key not in self.apart:
+                self._add_loss(key, self.apart[key])
+        elif period.forward[i] != period.backward[i]:
+            self._direction[key] = sign = 1 if period.forward[i] else -1
+            self._add_loss(key, -sign * self.blocked[key])
+            self.one_way[key] = sign * self.flow[key] >= 0
+            self.shut[key] = self.blocked[key] * (sign * self.flow[key]) <= 0
+            for component in (self.blocked, self.one_way, self.shut):
+                self._record(component, key)
+
+    def _add_loss(self, key: tuple[str, int], loss: Any) -> None:
+        """Take a loss from start to end out of what a link's own law sees."""
+        self._extend(self.drop, key, lambda drop: drop - loss)
+
+    def _add_balance(self) -> None:
+        graph, balances = self._graph, {}
+        ends = list(zip(graph.start.tolist(), graph.end.tolist(), strict=True))
+        for t, flows in enumerate(self._flows):
+            terms: list[list[Any]] = [[] for _ in graph.nodes]
+            for flow, (start, end) in zip(flows, ends, strict=True):
+                terms[start].append(MonomialTermExpression((-1, flow)))
+                terms[end].append(flow)
+            for name, inflow, outflow in zip(graph.nodes, terms, self._outflows[t], strict=False):
+                for taken in (outflow, *self.leaks.at(name, t)):
+                    inflow.append(MonomialTermExpression((-1, taken)))
+                balances[name, t] = LinearExpression(inflow) == 0
+        self.balance = Constraint(self.junctions, self.periods, rule=balances)
+        self._seal(self.balance)
+
+    def _add_limits(self, min_pressure: Limit, max_pressure: Limit) -> None:
+        junctions = self.network.junctions
+        for what, default in (("min_pressure", min_pressure), ("max_pressure", max_pressure)):
+            limits: dict[tuple[str, int], float] = {}
+            for t, period in enumerate(self._periods):
+                own = getattr(period.loading, what)
+                found = by_id(default, junctions, what, "a junction")
+                found |= by_id(own, junctions, what, "a junction")
+                limits |= {(name, t): limit for name, limit in found.items()}
+            self.add_component(what, Param(list(limits), initialize=limits, mutable=True))
+        self.floor = rows({k: self.pressure[k] >= p for k, p in self.min_pressure.items()})
+        self.ceiling = rows({k: self.pressure[k] <= p for k, p in self.max_pressure.items()})
+        self._floors = {key: (row, row.expr) for key, row in self.floor.items()}
+        self.velocity = Constraint(Any_)
+        for name in self._max_velocity:
+            self._limit_velocity(name)
+
+    def _limit_velocity(self, name: str) -> None:
+        most = self._max_velocity[name] * pi / 4 * self.network.pipes[name].diameter ** 2
+        for t in self.periods:
+            self.velocity[name, t] = (-most, self.flow[name, t], most)
+
+    def take_over(
+        self, block: Any, *, links: Iterable[str] = (), junctions: Iterable[str] = ()
+    ) -> None:
+        """Make `block` responsible for the laws of some links and junctions, in every period.
+
+        The links' default laws are switched off: the block must relate their `drop` to their
+        `flow`. The junctions' `outflow` is unfixed: the block must determine it. Two blocks cannot
+        take over the same law.
+        """
+        claims = (
+            (select(links, self._position, block.name, "a link"), self._link_owner),
+            (
+                select(junctions, self.network.junctions, block.name, "a junction"),
+                self._junction_owner,
+            ),
+        )
+        for names, owners in claims:
+            for name in names:
+                owner = owners.get(name)
+                if (
+                    owner is not None
+                    and owner.parent_block() is not None
+                    and not _is_default(owner)
+                ):
+                    raise InputError(f"{block.name}: {owner.name} already has the law of {name!r}")
+        for names, owners in claims:
+            for owner in {owners[name] for name in names if name in owners}:
+                if _is_default(owner):
+                    owner._release(set(names))
+            owners.update(dict.fromkeys(names, block))
+        for name in claims[1][0]:
+            self.outflow[name, :].unfix()
+        self._enlist(block)
+
+    def _enlist(self, block: Any) -> None:
+        if isinstance(block, PartData) and block not in self._parts:
+            self._parts.append(block)
+
+    def _keeps_floor(self, key: tuple[str, int]) -> bool:
+        """Whether a junction has a `min_pressure`, and its row is in force as written."""
+        row, written = self._floors.get(key, (None, None))
+        if row is None or row.parent_block() is not self or not row.active:
+            return False
+        return row.expr is written and self.pressure[key].expr is self._pressures[key]
+
+    def _existing_pipes(self) -> list[str]:
+        return [name for name in self.network.pipes if name not in self._new_pipes]
+
+
+def _is_default(block: Any) -> bool:
+    return isinstance(block, PartData) and block._default
+
+
+WaterNetwork = declare(WaterNetworkData, "WaterNetwork")
