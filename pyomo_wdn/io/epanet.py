@@ -72,7 +72,7 @@ class Replayer:
     """
 
     def __init__(self, network: Network) -> None:
-        self._en = en = _toolkit()
+        self._en = en = require_epanet()
         document = _hydraulic_input(network)
         self._network = network.copy()
         self._links = self._network.links
@@ -291,7 +291,7 @@ class Replayer:
         return Replay(head, pressure, outflow, flow, velocity, messages, self._accuracy)
 
 
-def _toolkit() -> ModuleType:
+def require_epanet() -> ModuleType:
     try:
         return importlib.import_module("epanet.toolkit")
     except ImportError:

@@ -1,0 +1,135 @@
+"""The commands' arguments."""
+
+import argparse
+from collections.abc import Callable
+from math import isfinite
+from typing import Any
+
+from pyomo_wdn.cli import commands
+from pyomo_wdn.errors import InputError
+from pyomo_wdn.network.outflow import RELATIONS
+from pyomo_wdn.network.units import parse_velocity
+from pyomo_wdn.version import __version__
+
+_LIMIT = "a number in m, one with a unit (40psi, 2bar), or a table by junction"
+
+
+def _checked(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            return parse(text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def _from_zero(kind: type) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            number = kind(text)
+        except ValueError:
+            number = -1
+        if not (isfinite(number) and number >= 0):
+            what = "whole number" if kind is int else "number"
+            raise argparse.ArgumentTypeError(f"{text!r} is not a {what} from 0 up")
+        return number
+
+    return convert
+
+
+def _hours(text: str) -> list[float] | None:
+    """None stands for all."""
+    return None if text.lower() == "all" else [_from_zero(float)(part) for part in text.split(",")]
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="pyomo-wdn",
+        description="Simulate and optimise water distribution networks.",
+        epilog="Exit status: 0 with a solution, 2 for bad input, 3 with no solution.",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=__version__)
+    subparsers = top.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(run: Callable[[Any], int]) -> Callable[..., Any]:
+        sub = subparsers.add_parser(
+            run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+        )
+        sub.set_defaults(run=run)
+        sub.add_argument("network", metavar="NET.inp", help="an EPANET file")
+        sub.add_argument(
+            "--hours", type=_hours, default=[0], metavar="0,8|all", help="the periods (default: 0)"
+        )
+        output = sub.add_argument_group("output")
+        output.add_argument("--json", metavar="FILE", help="write the result as JSON")
+        output.add_argument(
+            "--write-inp", metavar="FILE", help="write the network with the design applied"
+        )
+        output.add_argument("--verify", action="store_true", help="replay the result in EPANET")
+        output.add_argument(
+            "--quiet", action="store_true", help="print only errors, warnings and EPANET's verdict"
+        )
+        if run is not commands.simulate:
+            _add_search(sub)
+        return sub.add_argument
+
+    add = command(commands.simulate)
+    add(
+        "--demand-factor",
+        type=_from_zero(float),
+        default=1.0,
+        metavar="F",
+        help="scale every demand",
+    )
+    add("--flow-limits", metavar="CSV", help="a table of link, min_flow, max_flow")
+    add("--outflow", choices=RELATIONS, metavar="RELATION", help=f"one of {', '.join(RELATIONS)}")
+    add("--min-pressure", metavar="P|CSV", help=f"where outflow starts: {_LIMIT}")
+    add("--service-pressure", metavar="P|CSV", help="where outflow meets the demand")
+
+    add = command(commands.size)
+    add("--catalogue", required=True, metavar="CSV", help="a table of diameter and unit cost")
+    add("--pipes", metavar="CSV", help="a table of the pipes to size (default: all)")
+    add("--split", action="store_true", help="allow several sizes in series in one pipe")
+
+    add = command(commands.valves)
+    add(
+        "--count",
+        required=True,
+        type=_from_zero(int),
+        metavar="N",
+        help="place at most N new valves",
+    )
+    add(
+        "--valves", metavar="CSV", help="a table of the links that may get one (default: all pipes)"
+    )
+    return top
+
+
+def _add_search(sub: argparse.ArgumentParser) -> None:
+    add = sub.add_argument_group("limits").add_argument
+    add("--min-pressure", required=True, metavar="P|CSV", help=_LIMIT)
+    add("--max-pressure", metavar="P|CSV", help=_LIMIT)
+    add("--max-velocity", type=_checked(parse_velocity), metavar="V", help="in m/s, or with a unit")
+    add = sub.add_argument_group("search").add_argument
+    add(
+        "--solver",
+        default="wdn.global",
+        metavar="NAME",
+        help="wdn.global (default), wdn.local, scip_direct, ...",
+    )
+    add(
+        "--time-limit",
+        type=_from_zero(float),
+        metavar="S",
+        help="return the best result after S seconds",
+    )
+    add(
+        "--gap",
+        type=_from_zero(float),
+        default=1e-4,
+        metavar="G",
+        help="the relative gap to prove (default: 1e-4)",
+    )
+    add("--seed", type=_from_zero(int), metavar="N", help="the seed of random choices (default: 0)")

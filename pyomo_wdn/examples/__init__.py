@@ -1,0 +1,5 @@
+"""Small cases that need no files."""
+
+from pyomo_wdn.examples.sizing import hanoi, hanoi_catalogue, two_loop, two_loop_catalogue
+
+__all__ = ["hanoi", "hanoi_catalogue", "two_loop", "two_loop_catalogue"]

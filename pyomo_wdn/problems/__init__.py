@@ -1,0 +1,51 @@
+"""Recipes for common problems. Each returns a ConcreteModel, to add to or to solve as it is."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from pyomo.core import ConcreteModel, Constraint, Objective
+
+from pyomo_wdn.blocks.control import CandidateValves, ControlValves
+from pyomo_wdn.blocks.objectives import average_zone_pressure
+from pyomo_wdn.blocks.sizing import SizedPipes
+from pyomo_wdn.blocks.water import WaterNetwork
+from pyomo_wdn.errors import InputError
+from pyomo_wdn.network.catalogue import Catalogue
+from pyomo_wdn.network.network import Network
+
+__all__ = ["pipe_sizing", "valve_placement"]
+
+
+def pipe_sizing(
+    network: Network,
+    catalogue: Catalogue,
+    *,
+    pipes: Iterable[str] | None = None,
+    split: bool = False,
+    **water: Any,
+) -> Any:
+    """The least-cost diameters. Other arguments go to `WaterNetwork`."""
+    m = ConcreteModel("pipe sizing")
+    m.water = WaterNetwork(network=network, **water)
+    m.sizing = SizedPipes(water=m.water, catalogue=catalogue, pipes=pipes, split=split)
+    m.cost = Objective(expr=m.sizing.cost)
+    return m
+
+
+def valve_placement(
+    network: Network, count: int, *, links: Iterable[str] | None = None, **water: Any
+) -> Any:
+    """The least average zone pressure with the existing valves and at most `count` new ones.
+
+    The new ones go in `links`, by default any open pipe. Other arguments go to `WaterNetwork`.
+    """
+    if count < 0:
+        raise InputError(f"the number of valves cannot be negative, as {count} is")
+    m = ConcreteModel("valve placement")
+    m.water = WaterNetwork(network=network, **water)
+    m.existing = ControlValves(water=m.water)
+    m.valves = CandidateValves(water=m.water, links=links if count else [])
+    if len(m.valves.links):
+        m.budget = Constraint(expr=m.valves.count <= count)
+    m.pressure = Objective(expr=average_zone_pressure(m.water))
+    return m

@@ -1,0 +1,189 @@
+"""From a solved model, or a simulation, to a `Solution`."""
+
+from dataclasses import replace
+from math import isclose
+from typing import Any
+
+import numpy as np
+from pyomo.core import Objective, value
+
+from pyomo_wdn.arrays import Floats
+from pyomo_wdn.blocks.control import CandidateValvesData, ThrottlesData
+from pyomo_wdn.blocks.expansion import CandidatePipesData
+from pyomo_wdn.blocks.outflow import PressureOutflowData
+from pyomo_wdn.blocks.sizing import SizedPipesData
+from pyomo_wdn.blocks.water import WaterNetworkData
+from pyomo_wdn.errors import ModelError
+from pyomo_wdn.hydraulics import Simulation
+from pyomo_wdn.network.network import Network
+from pyomo_wdn.network.outflow import PressureDemand, outflow_relation
+from pyomo_wdn.network.period import Loading, Period, Schedule
+from pyomo_wdn.report.design import Design, Segment, ValveSetting
+from pyomo_wdn.report.solution import Solution
+from pyomo_wdn.report.verification import Key, Scenario
+from pyomo_wdn.solvers.networks import water_networks
+from pyomo_wdn.solvers.run import Summary, last_summary
+
+
+def solution(model: Any) -> Solution:
+    """The values in a solved model, or in one `WaterNetwork` of it, as tables and files.
+
+    After one of our solvers it carries the status and bound; after any other it is "feasible".
+    """
+    waters = [model] if isinstance(model, WaterNetworkData) else water_networks(model)
+    if len(waters) != 1:
+        raise ModelError(f"the model has {len(waters)} WaterNetwork blocks: pass the one you mean")
+    water = waters[0]
+    summary = _summary(water)
+    head, flow, outflow = (_array(v) for v in (water._heads, water._flows, water._outflows))
+    demand = outflow.copy()
+    parts = [part for part in water._parts if part.parent_block() is not None]
+    relation = None
+    for part in parts:
+        if isinstance(part, PressureOutflowData) and part._own(part._names):
+            relation = part._relation
+            for (name, t), nominal in part.demand.items():
+                demand[water._graph.node_index[name], t] = nominal.value
+    loadings = [period.loading for period in water._periods]
+    network, scenario = _scenario(water.network, loadings, relation, demand, outflow, head)
+    for (name, _, t), leak in water.leaks.flow.items():
+        outflow[water._graph.node_index[name], t] += leak.value
+    scenario.settings = {
+        (name, t): setting.value
+        for (name, t), setting in water.valves.setting.items()
+        if setting.value != water._periods[t].setting[water._position[name]]
+    }
+    scenario.min_pressure = _in_force(water.floor, water.min_pressure)
+    scenario.max_pressure = _in_force(water.ceiling, water.max_pressure)
+    for block in (water, *(part for part in parts if isinstance(part, SizedPipesData))):
+        keys = ((key[0], key[-1]) for key, row in block.velocity.items() if row.active)
+        scenario.max_velocity |= {key: water._max_velocity[key[0]] for key in keys}
+    return Solution(
+        summary, network, loadings, head, flow, outflow, scenario, _design(water, parts)
+    )
+
+
+def simulated(
+    network: Network, result: Simulation, relation: PressureDemand | None, limited: list[str]
+) -> Solution:
+    """A simulation's result. `limited` names the links that had flow limits."""
+    head, outflow = result.head.array, result.outflow.array
+    demand = np.column_stack([state.period.demand for state in result.states])
+    delivered = demand
+    if relation is not None:
+        z = (result.pressure.array.T - relation.minimum) / (relation.service - relation.minimum)
+        delivered = np.where(demand > 0, demand * relation.relation.fraction(z).T, demand)
+    network, scenario = _scenario(network, result.loadings, relation, demand, delivered, head)
+    losses = {(name, t): result.multiplier[name, t] for name in limited for t in result.periods}
+    scenario.held_losses = {key: loss for key, loss in losses.items() if loss}
+    summary = Summary("solved", seconds=result.seconds, counts={"iterations": result.iterations})
+    return Solution(summary, network, result.loadings, head, result.flow.array, outflow, scenario)
+
+
+def _array(by_period: list[list[Any]]) -> Floats:
+    return np.array([[v.value for v in variables] for variables in by_period], float).T
+
+
+def _in_force(rows: Any, limits: Any) -> dict[Key, float]:
+    return {key: limits[key].value for key, row in rows.items() if row.active}
+
+
+def _summary(water: Any) -> Summary:
+    """Our last run's summary, as long as the model still has that run's objective value."""
+    model = water.model()
+    summary = last_summary.get(model)
+    objectives = list(model.component_data_objects(Objective, active=True))
+    objective = value(objectives[0], exception=False) if len(objectives) == 1 else None
+    if summary and summary.status in ("infeasible", "no_solution"):
+        raise ModelError(f"the last solve gave no solution: {summary}")
+    # Our blocks' starting values satisfy no junction's balance but by chance.
+    rows = (row for row in water.balance.values() if row.active)
+    if any(abs(value(row.body) - value(row.upper)) > 1e-4 for row in rows):
+        raise ModelError("the model holds no solution: solve it first")
+    if summary and isclose(summary.objective or 0, objective or 0, rel_tol=1e-9, abs_tol=1e-9):
+        return summary
+    return Summary("feasible", objective=objective)
+
+
+def _scenario(
+    network: Network,
+    loadings: list[Loading],
+    relation: PressureDemand | None,
+    demand: Floats,
+    delivered: Floats,
+    head: Floats,
+) -> tuple[Network, Scenario]:
+    """The network with what its options can express of a run, and the rest as a scenario."""
+    network, scenario = network.copy(), Scenario()
+    options = network.options
+    if len({loading.demand_factor for loading in loadings}) == 1 and loadings[0].demand_factor:
+        options.demand_multiplier *= loadings[0].demand_factor
+    if relation is not None:
+        low, high = np.unique(relation.minimum), np.unique(relation.service)
+        wagner = relation.relation == outflow_relation("wagner", options.pressure_exponent)
+        if wagner and len(low) == len(high) == 1 and 0 <= low[0] <= high[0] - 0.1:
+            limits = {"minimum_pressure": float(low[0]), "required_pressure": float(high[0])}
+            network.options = replace(options, pressure_driven=True, **limits)  # type: ignore[arg-type]
+        elif not options.pressure_driven or not _as_in_file(relation, network, wagner):
+            scenario.delivered, demand = True, delivered
+    schedule = Schedule(network)
+    for t, loading in enumerate(loadings):
+        period: Period = schedule.period(Loading(hour=loading.hour))
+        for names, ours, theirs, changes in (
+            (list(network.junctions), demand[:, t], period.demand, scenario.demands),
+            (network.sources, head[len(demand) :, t], period.head, scenario.heads),
+        ):
+            differs = np.flatnonzero(~np.isclose(ours, theirs, rtol=1e-12, atol=0))
+            changes.update({(names[i], t): float(ours[i]) for i in differs})
+    return network, scenario
+
+
+def _as_in_file(relation: PressureDemand, network: Network, wagner: bool) -> bool:
+    options = network.options
+    same = (relation.minimum == options.minimum_pressure) & (
+        relation.service == options.required_pressure
+    )
+    return wagner and bool(same.all())
+
+
+def _design(water: Any, parts: list[Any]) -> Design:
+    design = Design(new=set(water._new_pipes))
+    for part in parts:
+        if isinstance(part, SizedPipesData):
+            sized = {name: _segments(part, name) for name in part._names}
+            design.diameters = (design.diameters or {}) | sized
+        elif isinstance(part, CandidatePipesData):
+            built = {name: _decided(part.installed[name]) > 0.5 for name in part._names}
+            design.candidates = (design.candidates or {}) | built
+        elif isinstance(part, ThrottlesData):
+            design.valves = design.valves or {}
+            for name in part._names:
+                if (
+                    not isinstance(part, CandidateValvesData)
+                    or _decided(part.installed[name]) > 0.5
+                ):
+                    losses = [max(_decided(part.headloss[name, t]), 0.0) for t in water.periods]
+                    direction = 1 if _decided(part.forward[name]) > 0.5 else -1
+                    design.valves[name] = ValveSetting(direction, losses)
+    return design
+
+
+def _decided(variable: Any) -> float:
+    if variable.value is None:
+        raise ModelError(f"{variable.name} has no value: solve the model first")
+    return float(variable.value)
+
+
+def _segments(part: Any, name: str) -> list[Segment]:
+    pipe, catalogue = part.water.network.pipes[name], part.catalogue
+    shares = np.array([_decided(part.choice[name, k]) for k in part.sizes])
+    # Shorter pieces are the solver's rounding, not pipe.
+    used = np.flatnonzero(shares > 1e-7) if part.split else [shares.argmax()]
+    return [
+        Segment(
+            catalogue.diameters[k],
+            float(pipe.length * shares[k] / shares[used].sum()),
+            pipe.roughness if catalogue.roughness is None else catalogue.roughness[k],
+        )
+        for k in used
+    ]

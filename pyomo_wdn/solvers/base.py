@@ -1,0 +1,202 @@
+"""What all our solvers share: options, results, and registration with both factories."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime, timezone
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.common.config import ConfigDict, ConfigValue, NonNegativeInt
+from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.config import BranchAndBoundConfig
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.util import (
+    NoDualsError,
+    NoFeasibleSolutionError,
+    NoOptimalSolutionError,
+    NoReducedCostsError,
+    NoSolutionError,
+)
+from pyomo.core import Suffix
+from pyomo.core.staleflag import StaleFlagManager
+
+from pyomo_wdn.solvers.run import Outcome, Run, Summary, last_summary
+from pyomo_wdn.version import __version__
+
+try:
+    from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+except ImportError:  # its name before Pyomo 6.11
+    from pyomo.contrib.solver.common.solution_loader import SolutionLoaderBase as SolutionLoader
+
+_STOPS = {
+    "time limit": TerminationCondition.maxTimeLimit,
+    "node limit": TerminationCondition.iterationLimit,
+    "interrupted": TerminationCondition.interrupted,
+    "unbounded": TerminationCondition.unbounded,
+    "stalled": TerminationCondition.minStepLength,
+}
+
+
+def number(lowest: float = 0.0) -> Callable[[Any], float]:
+    def domain(given: Any) -> float:
+        if not float(given) >= lowest:  # refuses NaN too
+            raise ValueError(f"expected a number from {lowest:g} up, not {given!r}")
+        return float(given)
+
+    return domain
+
+
+def options(**own: tuple[Any, Callable[[Any], Any], str]) -> Any:
+    """A solver's CONFIG: the shared options, and its own as (default, domain, description)."""
+    config = BranchAndBoundConfig()
+    shared = {
+        "time_limit": (None, number(), "Seconds after which the best solution is returned."),
+        "rel_gap": (1e-4, number(), "Stop at |objective − bound| ≤ rel_gap · |objective|."),
+        "abs_gap": (1e-9, number(), "Stop at |objective − bound| ≤ abs_gap."),
+        "feasibility_tolerance": (
+            1e-6,
+            number(1e-9),
+            "How far a solution may break a constraint; relative for limits above 1.",
+        ),
+        "seed": (0, NonNegativeInt, "Runs with one seed are alike, up to a time limit."),
+        "raise_exception_on_nonoptimal_result": (False, bool, "Raise unless proven optimal."),
+    }
+    for name, (default, domain, description) in {**shared, **own}.items():
+        if name in config:
+            del config[name]
+        config.declare(name, ConfigValue(default, domain, description=description))
+    return config
+
+
+def configure(config: Any, given: Mapping[str, Any], solver: str) -> None:
+    """Set options in place. Those under `solver_options` count like any other."""
+    for name, value in given.items():
+        if name == "solver_options":
+            configure(
+                config, value.value() if isinstance(value, ConfigDict) else value or {}, solver
+            )
+        elif name in config:
+            config[name] = value
+        else:
+            close = get_close_matches(str(name), list(config), 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(config)}"
+            raise ValueError(f"{solver} has no option {name!r}: {hint}")
+
+
+class Loader(SolutionLoader):
+    """Holds a run's solution, apart from the model and the solver."""
+
+    def __init__(self, model: Any, outcome: Outcome) -> None:
+        self._pyomo_model, self.outcome = model, outcome
+
+    def get_number_of_solutions(self) -> int:
+        return int(self.outcome.values is not None)
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        if self.outcome.values is None:
+            raise NoSolutionError(str(self.outcome.summary))
+        values = ComponentMap(self.outcome.values)
+        if vars_to_load is None:
+            return values
+        return ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
+
+    get_primals = get_vars
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        duals = self.outcome.duals
+        if duals is None:
+            raise NoDualsError("only wdn.hydraulic gives duals, and only with a `dual` suffix")
+        return dict(duals) if cons_to_load is None else {c: duals[c] for c in cons_to_load}
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        raise NoReducedCostsError("the wdn solvers give no reduced costs")
+
+    def load_import_suffixes(self) -> None:
+        """Fill `dual` where there are duals, and leave none behind from an earlier solve."""
+        suffix = dual_suffix(self._pyomo_model)
+        if suffix is not None:
+            suffix.clear()
+            suffix.update(self.outcome.duals or {})
+
+    def load_solution(self) -> None:
+        self.load_vars()
+        self.load_import_suffixes()
+
+
+def dual_suffix(model: Any) -> Any:
+    suffix = model.component("dual")
+    return suffix if isinstance(suffix, Suffix) and suffix.import_enabled() else None
+
+
+class Solver(SolverBase):
+    """A solver implements `_solve`; both of Pyomo's interfaces come from here."""
+
+    CONFIG = options()
+
+    def __init__(self, **given: Any) -> None:
+        super().__init__(**{key: given.pop(key) for key in ["name"] if key in given})
+        configure(self.config, given, self.name)
+
+    def _solve(self, model: Any, config: Any, run: Run) -> Outcome:
+        raise NotImplementedError
+
+    def available(self) -> Any:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(int(part) for part in __version__.split("."))
+
+    def solve(self, model: Any, **given: Any) -> Any:
+        results = self._results(model, given)
+        if results.solver_config.load_solutions and results.solution_loader.outcome.values is None:
+            raise NoFeasibleSolutionError(
+                f"{results.extra_info.message}. Pass load_solutions=False to get the results."
+            )
+        return results
+
+    def _results(self, model: Any, given: Mapping[str, Any]) -> Any:
+        config = self.config(preserve_implicit=True)
+        configure(config, {"solver_options": self.config.solver_options}, self.name)
+        configure(config, given, self.name)
+        started, run = datetime.now(timezone.utc), Run(config.time_limit, config.tee)
+        with run.catching_interrupt(), np.errstate(all="ignore"):
+            outcome = self._solve(model, config, run)
+        outcome.summary = summary = replace(outcome.summary, seconds=run.elapsed)
+        run.log(f"{self.name}: {summary}")
+
+        results = Results()
+        results.termination_condition, results.solution_status = _conditions(summary)
+        results.incumbent_objective, results.objective_bound = summary.objective, summary.bound
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.solver_config, results.solver_log = config, "\n".join(run.lines)
+        results.timing_info.start_timestamp, results.timing_info.wall_time = (
+            started,
+            summary.seconds,
+        )
+        results.solution_loader = Loader(model, outcome)
+        extra = {"status": summary.status, "gap": summary.gap, "message": str(summary)}
+        for name, value in {**extra, **summary.counts}.items():
+            results.extra_info[name] = value
+        if config.raise_exception_on_nonoptimal_result and summary.status not in (
+            "optimal",
+            "solved",
+        ):
+            raise NoOptimalSolutionError(str(summary))
+        last_summary[model] = summary
+        if config.load_solutions and outcome.values is not None:
+            StaleFlagManager.mark_all_as_stale()
+            results.solution_loader.load_solution()
+        return results
+
+
+def _conditions(summary: Summary) -> tuple[Any, Any]:
+    converged = TerminationCondition.convergenceCriteriaSatisfied
+    if summary.status in ("optimal", "solved"):
+        return converged, SolutionStatus.optimal
+    if summary.status == "infeasible":
+        return TerminationCondition.provenInfeasible, SolutionStatus.noSolution
+    if summary.status == "feasible":
+        return _STOPS.get(summary.stop, converged), SolutionStatus.feasible
+    return _STOPS.get(summary.stop, TerminationCondition.unknown), SolutionStatus.noSolution

@@ -1,0 +1,98 @@
+"""From any point, such as a relaxation's, to feasible ones. Nothing here affects a bound."""
+
+import numpy as np
+
+from pyomo_wdn.algebra.program import Box
+from pyomo_wdn.arrays import Floats
+from pyomo_wdn.solvers.nonlinear import LocalSearch
+from pyomo_wdn.solvers.problem import Task
+from pyomo_wdn.solvers.resizing import Resizing
+
+
+class Heuristics:
+    """`work` is measured in LP solves, roughly, so that budgets do not depend on the clock."""
+
+    def __init__(self, problem: Task, max_iterations: int = 300) -> None:
+        self.problem = problem
+        self.local = LocalSearch(problem, max_iterations)
+        self.simulated = [network for network in problem.networks if network.simulator]
+        self.resizing = [r for network in self.simulated if (r := Resizing.of(problem, network))]
+        self._tried: set[bytes] = set()
+        self._work = 0
+        program = problem.program
+        undecided = (
+            (program.depth == 0) & ~program.integer & (problem.box.lower < problem.box.upper)
+        )
+        for network in self.simulated:
+            undecided[network.state_columns] = False
+        # Whether the integers settle everything, so that a simulation is the whole subproblem.
+        self.settled = not undecided.any()
+
+    @property
+    def work(self) -> float:
+        return self._work + self.local.iterations + sum(r.simulations for r in self.resizing)
+
+    def search(self, x: Floats) -> None:
+        """Round a point, improve its design, and solve what is left."""
+        self.try_integers(x, rounded=self._round(x))
+        for resizing in self.resizing:
+            for design in resizing.search(x):
+                if self.try_integers(design):
+                    break
+
+    def try_integers(self, x: Floats, rounded: Box | None = None) -> bool:
+        """Find the continuous variables for a point's integers. True if that is feasible."""
+        problem, integer = self.problem, self.problem.program.integer
+        if rounded is not None:
+            x = np.clip(x, rounded.lower, rounded.upper)
+        x = np.where(integer, np.round(x), x)
+        if self.settled:
+            key = np.flatnonzero(x[integer]).tobytes() + x[integer][x[integer] != 0].tobytes()
+            if key in self._tried:
+                return False
+            self._tried.add(key)
+        x, converged = self.simulate(x)
+        feasible = problem.offer(x)
+        if (self.settled and converged) or problem.run.over():
+            return feasible
+        box = rounded or problem.with_integers(x, problem.box)
+        self._work += 2
+        lifted = problem.original.lift(x)
+        return (box is not None and self.local.improve(lifted, box)) or feasible
+
+    def simulate(self, x: Floats) -> tuple[Floats, bool]:
+        """x with the steady states of its design, and whether all were found."""
+        converged = True
+        for network in self.simulated:
+            states = network.simulate(x, tolerance=1e-10)
+            self._work += 2 * len(states)
+            if states[-1].converged:
+                x = network.with_states(x, states)
+            converged &= states[-1].converged
+        return x, converged
+
+    def _round(self, x: Floats) -> Box | None:
+        """Fix the integers near x, the surest first, steering round what propagation rules out."""
+        problem, program = self.problem, self.problem.program
+        x = x.copy()
+        for members in program.groups:
+            if program.integer[members[0]]:
+                x[members] = np.arange(len(members)) == x[members].argmax()
+        if (box := problem.with_integers(x, problem.box)) is not None or self.resizing:
+            return box
+        box, columns = problem.box.copy(), np.flatnonzero(program.integer)
+        for column in columns[np.argsort(abs(x - np.round(x))[columns], kind="stable")]:
+            if box.lower[column] == box.upper[column]:
+                continue
+            nearest = np.clip(np.round(x[column]), box.lower[column], box.upper[column])
+            for level in (nearest, nearest + 1, nearest - 1):
+                trial = box.copy()
+                if box.lower[column] <= level <= box.upper[column] and not problem.run.over():
+                    trial.lower[column] = trial.upper[column] = level
+                    self._work += 1
+                    if problem.propagator.tighten(trial):
+                        box = trial
+                        break
+            else:
+                return None
+        return box

@@ -1,0 +1,151 @@
+"""`wdn.hydraulic`: the steady state of a model with nothing left to decide."""
+
+from typing import Any
+
+import numpy as np
+from pyomo.common.config import PositiveInt
+from pyomo.core import value
+
+from pyomo_wdn.algebra.presolve import presolve
+from pyomo_wdn.algebra.program import Program
+from pyomo_wdn.algebra.translation import Translation, assigned, breach
+from pyomo_wdn.arrays import Floats
+from pyomo_wdn.blocks.implied import doubts
+from pyomo_wdn.errors import ModelError
+from pyomo_wdn.network.graph import listing
+from pyomo_wdn.solvers.base import Solver, dual_suffix, number, options
+from pyomo_wdn.solvers.legacy import register
+from pyomo_wdn.solvers.networks import ModelNetwork, hints, water_networks
+from pyomo_wdn.solvers.run import Outcome, Run, Status, Summary
+
+_INSTEAD = "use wdn.global or wdn.local"
+
+
+@register("wdn.hydraulic", "The content-based active-set method")
+class HydraulicSolver(Solver):
+    """Simulates each period, then checks every constraint of the model against that state.
+
+    A `dual` suffix receives the multipliers of the content's minimum (Piller and others, 2020),
+    in metres: a junction's head for its `balance`, the head held back for `one_way`, and a
+    valve's throttling for its `target`. Every other row has 0.
+    """
+
+    CONFIG = options(
+        tolerance=(1e-10, number(1e-15), "The last relative change of heads and flows."),
+        max_iterations=(200, PositiveInt, "The iteration limit for each period."),
+    )
+
+    def _solve(self, model: Any, config: Any, run: Run) -> Outcome:
+        waters = water_networks(model)
+        if not waters:
+            raise ModelError(f"wdn.hydraulic needs a WaterNetwork in the model; {_INSTEAD}")
+        translation = Translation(model, hints(waters))
+        networks = [ModelNetwork(water, translation) for water in waters]
+        x = _decisions(translation, networks)
+        if translation.contradiction:
+            return Outcome(Summary("infeasible", message=translation.contradiction))
+        iterations, floating = 0, []
+        for network in networks:
+            states = network.simulate(
+                x, tolerance=config.tolerance, max_iterations=config.max_iterations
+            )
+            iterations += sum(state.iterations for state in states)
+            if run.over():
+                return Outcome(Summary("no_solution", run.stop))
+            if failure := states[-1].failure:
+                message = f"period {len(states) - 1}: {failure.message}"
+                return Outcome(
+                    Summary("infeasible" if failure.proven else "no_solution", message=message)
+                )
+            floating += [network.water._graph.nodes[i] for state in states for i in state.floating]
+            x = network.with_states(x, states)
+        x = _solve_definitions(translation.program, x)
+        _refuse_open(translation, np.isnan(x))
+
+        counts, values = {"iterations": iterations}, translation.values(x)
+        note = f"the head is not unique at {listing(dict.fromkeys(floating))}" if floating else ""
+        with assigned(values):
+            if broken := _broken(translation, x, config.feasibility_tolerance):
+                status: Status = "no_solution" if floating else "infeasible"
+                message = "; ".join(
+                    filter(None, [f"the steady state breaks {listing(broken)}", note])
+                )
+                return Outcome(Summary(status, message=message, counts=counts))
+            objective = None if translation.objective is None else value(translation.objective)
+            duals = None if dual_suffix(model) is None else _duals(translation, waters)
+        return Outcome(
+            Summary("solved", objective=objective, message=note, counts=counts), values, duals
+        )
+
+
+def _decisions(translation: Translation, networks: list[ModelNetwork]) -> Floats:
+    """The values that the model leaves no choice in, and NaN for the others."""
+    program = translation.program
+    reduced = presolve(program)[0]
+    x = np.where(reduced.lower == reduced.upper, reduced.lower, np.nan)
+    # With one member of a sum at its whole total, as when one size is fixed, the others are 0.
+    matrix, positive = program.matrix, program.lower >= 0
+    rest = program.row_upper - matrix @ np.nan_to_num(x)
+    for row in np.flatnonzero(rest == 0):
+        span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        columns = matrix.indices[span][np.isnan(x[matrix.indices[span]])]
+        if (matrix.data[span] > 0).all() and positive[columns].all():
+            x[columns] = 0.0
+    for network in networks:
+        water = network.water
+        if network.simulator is None:
+            found = (doubts(water, t) for t in water.periods)
+            names = sorted(set().union(*(d.links | d.balances | d.outflows for d in found)))
+            raise ModelError(f"{water.name}: the laws of {listing(names)} were changed; {_INSTEAD}")
+        _refuse_open(translation, np.isnan(x) & network.decides(x))
+    return x
+
+
+def _refuse_open(translation: Translation, undecided: Any) -> None:
+    columns = np.flatnonzero(undecided[translation.variable_columns])
+    if len(columns):
+        names = listing((translation.variables[i].name for i in columns), 5)
+        raise ModelError(f"wdn.hydraulic decides nothing: fix {names}, or {_INSTEAD}")
+
+
+def _solve_definitions(program: Program, x: Floats) -> Floats:
+    """Fill in the user's own variables that an equation defines, and lift the point."""
+    matrix, own = program.matrix, program.depth == 0
+    equations = program.row_lower == program.row_upper
+    while np.isnan(x := program.lift(x))[own].any():
+        missing = np.isnan(x)
+        alone = equations & (matrix.astype(bool).astype(int) @ missing.astype(int) == 1)
+        rows = np.flatnonzero(alone & (abs(matrix) @ (missing & own) > 0))
+        if not len(rows):
+            break
+        part = matrix[rows]
+        entries = missing[part.indices]
+        x[part.indices[entries]] = (program.row_lower[rows] - part @ np.nan_to_num(x)) / part.data[
+            entries
+        ]
+    return x
+
+
+def _broken(translation: Translation, x: Floats, tolerance: float) -> list[str]:
+    """The constraints and bounds that the model's values break, worst first."""
+    found = [(breach(row), row) for row in translation.constraints]
+    program, columns = translation.program, translation.variable_columns
+    nearest = np.clip(np.where(program.integer, np.round(x), x), program.lower, program.upper)
+    outside = (abs(x - nearest) / np.maximum(1, abs(nearest)))[columns]
+    named = [(size, row.name) for size, row in found if size > tolerance] + [
+        (outside[i], f"the bounds of {translation.variables[i].name}")
+        for i in np.flatnonzero(outside > tolerance)
+    ]
+    return [name for _, name in sorted(named, key=lambda item: -item[0])]
+
+
+def _duals(translation: Translation, waters: list[Any]) -> dict[Any, float]:
+    duals = dict.fromkeys(translation.constraints, 0.0)
+    for water in waters:
+        for rows, variable in (
+            (water.balance, water.head),
+            (water.one_way, water.blocked),
+            (water.valves.target, water.valves.throttle),
+        ):
+            duals.update({row: variable[key].value for key, row in rows.items() if row in duals})
+    return duals

@@ -1,0 +1,119 @@
+"""A model made ready for search: its program, its bounds, and the best solution so far."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyomo_wdn.algebra.presolve import presolve
+from pyomo_wdn.algebra.program import Box, Program
+from pyomo_wdn.algebra.propagation import Propagator
+from pyomo_wdn.algebra.translation import Translation
+from pyomo_wdn.arrays import Floats
+from pyomo_wdn.solvers.networks import ModelNetwork, hints, water_networks
+from pyomo_wdn.solvers.run import Outcome, Run, Status, Stop, Summary
+
+ROOT_ROUNDS = 200
+
+
+class Task:
+    """A program, a box that holds all its feasible points, and the best one known."""
+
+    def __init__(self, program: Program, box: Box, run: Run, tolerance: float) -> None:
+        self.program, self.box, self.run, self.tolerance = program, box, run, tolerance
+        self.original = program
+        self.propagator = Propagator(program)
+        self.networks: list[ModelNetwork] = []
+        self.best: Floats | None = None
+        self.value = np.inf
+        self.on_improvement: Callable[[], None] = lambda: None
+
+    def first_point(self) -> Floats:
+        """The middle of the box."""
+        box = self.box
+        middle = np.nan_to_num((box.lower + box.upper) / 2, nan=0.0, posinf=1.0, neginf=-1.0)
+        return np.clip(middle, box.lower, box.upper)
+
+    def offer(self, point: Floats | None) -> bool:
+        """Keep a point if, rounded and lifted, it is feasible and better. True if feasible."""
+        if point is None:
+            return False
+        program, integer = self.original, self.original.integer
+        x = np.clip(point, program.lower, program.upper)
+        x[integer] = np.round(x[integer])
+        x = program.lift(x)
+        if not program.violation(x) <= self.tolerance:
+            return False
+        value = program.objective(x)
+        if value < self.value - 1e-12 * abs(value):
+            if not self._confirm(x):
+                return False
+            self.best, self.value = x, value
+            self.on_improvement()
+        return True
+
+    def _confirm(self, x: Floats) -> bool:
+        return True
+
+    def with_integers(self, point: Floats, box: Box) -> Box | None:
+        """The box with the integers fixed at the point's, unless propagation rules that out."""
+        box, integer = box.copy(), self.program.integer
+        box.lower[integer] = box.upper[integer] = np.clip(np.round(point), box.lower, box.upper)[
+            integer
+        ]
+        return box if self.propagator.tighten(box, rounds=10) else None
+
+
+class Problem(Task):
+    """A Pyomo model as a task. `empty` says why it has no solution, if that is plain."""
+
+    def __init__(self, model: Any, config: Any, run: Run) -> None:
+        self.config = config
+        self.random = np.random.default_rng(config.seed)
+        waters = water_networks(model)
+        self.translation = translation = Translation(model, hints(waters))
+        super().__init__(*presolve(translation.program), run, config.feasibility_tolerance)
+        self.original = translation.program
+        self.networks = [ModelNetwork(water, translation) for water in waters]
+        self.empty = translation.contradiction
+        if not self.empty:
+            self.offer(translation.current_point())
+            if not self._derive_bounds():
+                self.empty = "the bounds and constraints contradict each other"
+
+    def _derive_bounds(self) -> bool:
+        """Propagation and the networks' implied bounds feed each other."""
+        for _ in range(2):
+            if not self.propagator.tighten(self.box, rounds=ROOT_ROUNDS):
+                return False
+            for network in self.networks:
+                network.imply_bounds(self.box)
+        return self.propagator.tighten(self.box, rounds=ROOT_ROUNDS)
+
+    def first_point(self) -> Floats:
+        """The model's values within the box, and the box's middle where there are none."""
+        given = np.clip(self.translation.current_point(), self.box.lower, self.box.upper)
+        return np.where(np.isnan(given), super().first_point(), given)
+
+    def _confirm(self, x: Floats) -> bool:
+        return self.translation.holds(x, self.tolerance)
+
+    def outcome(
+        self,
+        status: Status,
+        stop: Stop,
+        counts: dict[str, int],
+        bound: float = -np.inf,
+        message: str = "",
+    ) -> Outcome:
+        sign, found = self.translation.sign, self.best is not None
+        has_objective = self.translation.objective is not None
+        summary = Summary(
+            status,
+            stop,
+            sign * self.value + 0.0 if found and has_objective else None,
+            sign * float(bound) + 0.0 if np.isfinite(bound) and has_objective else None,
+            message,
+            counts=counts,
+        )
+        return Outcome(summary, None if self.best is None else self.translation.values(self.best))

@@ -1,0 +1,141 @@
+"""The work on one box: relax it, tighten it, and choose how to split it."""
+
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from pyomo_wdn.algebra.envelopes import join, tangents
+from pyomo_wdn.algebra.program import Box
+from pyomo_wdn.algebra.relaxation import Relaxation, Relaxed, Start
+from pyomo_wdn.arrays import Floats, Ints
+from pyomo_wdn.backends.linear import LinearBackend
+from pyomo_wdn.solvers.problem import Task
+from pyomo_wdn.solvers.spatial.branching import Branching, Side, Split, score
+from pyomo_wdn.solvers.spatial.tightening import tighten_by_optimisation
+
+CUT_ROUNDS = 20
+LOOKAHEAD = 4  # untried splits whose sides are solved before one is chosen
+OBBT_WORK = 2e5  # columns tightened in one round, times the LP's rows
+
+
+@dataclass
+class Target:
+    """What a search must reach. Anything discarded for its cost is known to cost `proven`."""
+
+    task: Task
+    rel_gap: float
+    abs_gap: float
+    ceiling: float = np.inf
+    proven: float = np.inf
+
+    @property
+    def cutoff(self) -> float:
+        """Only solutions below this value would be enough of an improvement."""
+        value = self.task.value
+        if value == np.inf:
+            return self.ceiling
+        # Slightly inside the gap, which rounding in a caller's own formula then cannot exceed.
+        return min(
+            self.ceiling, value - 0.999 * max(self.abs_gap, min(self.rel_gap, 1) * abs(value))
+        )
+
+    def use(self) -> float:
+        """The cutoff, for a step that discards points by it."""
+        cutoff = self.cutoff
+        self.proven = min(self.proven, cutoff)
+        return cutoff
+
+    def gap(self, bound: float) -> float:
+        """The distance to the cutoff, or a stand-in before there is a solution."""
+        if not np.isfinite(bound):
+            return 1.0
+        cutoff = self.cutoff
+        return max(cutoff - bound, 1e-300) if cutoff < np.inf else 0.2 * abs(bound) + 1e-3
+
+
+class Bounding:
+    def __init__(self, target: Target, backend: LinearBackend) -> None:
+        self.target, self.task = target, target.task
+        self.program, self.propagator, self.run = (
+            self.task.program,
+            self.task.propagator,
+            self.task.run,
+        )
+        self.relaxation = Relaxation(self.program, backend)
+        self.branching = Branching(self.program, self.propagator.chains, self.task.box)
+        self._takes_tangents = not self.program.curves.optional.all()
+
+    def relax(self, box: Box, start: Start) -> Relaxed:
+        """Propagate, solve the LP, add tangents while they pay, and fix by reduced cost."""
+        target, bound = self.target, -np.inf
+        for _ in range(CUT_ROUNDS):
+            if not self.propagator.tighten(box, target.use(), 3):
+                return Relaxed(np.inf, start)
+            lp = self.relaxation.over(box.copy(), start)
+            relaxed = lp.solve(self.run.remaining)
+            if relaxed.x is None or relaxed.bound >= target.cutoff:
+                break
+            lp.fix_by_reduced_cost(relaxed, target.use(), box)
+            gap = target.gap(relaxed.bound)
+            if not self._takes_tangents or relaxed.bound - bound < 0.1 * gap or self.run.over():
+                break
+            errors = self.branching.errors(relaxed)[0]
+            cuts, worth = tangents(self.program, lp.box, relaxed.x, errors * relaxed.curve_price)
+            if worth < 0.2 * gap:
+                break
+            bound, start = relaxed.bound, relaxed.start
+            start = Start(join(start.cuts, cuts), start.columns, start.rows)
+        relaxed.bound = max(relaxed.bound, bound)
+        return relaxed
+
+    def errors_by_chain(self, box: Box, relaxed: Relaxed) -> Floats:
+        """By leading column, what the errors of the terms that depend on it are worth."""
+        return self.branching.spatial_errors(box, relaxed, self.target.gap(relaxed.bound))
+
+    def tighten(self, box: Box, relaxed: Relaxed, until: float) -> Relaxed:
+        """One round of OBBT, on the columns whose errors matter most if there are too many."""
+        cutoff = self.target.use()
+        if not self.propagator.tighten(box, cutoff):
+            return Relaxed(np.inf, relaxed.start)
+        columns = self._arguments(box)
+        most = max(int(OBBT_WORK / (self.relaxation.matrix.shape[0] + 1)), 10)
+        if len(columns) > most:
+            columns = columns[np.argsort(-self.errors_by_chain(box, relaxed)[columns])[:most]]
+        if not tighten_by_optimisation(
+            self.relaxation, box, relaxed.start, cutoff, columns, self.run, until
+        ):
+            return Relaxed(np.inf, relaxed.start)
+        return self.relax(box, relaxed.start)
+
+    def _arguments(self, box: Box) -> Ints:
+        """One column of each chain that a nonlinear term depends on. Trees have none left."""
+        program = self.program
+        products = program.products.take(~program.complementary & ~program.switched)
+        columns = np.concatenate([program.curves.argument, products.left, products.right])
+        columns = np.unique(self.propagator.chains.leader[columns])
+        size = np.maximum(abs(box.lower), abs(box.upper))
+        return columns[((box.upper - box.lower > 1e-6 * size) & ~program.whole)[columns]]
+
+    def record(self, side: Side, before: float, after: float) -> None:
+        self.branching.record(side, min(after - before, self.target.gap(before)))
+
+    def split(self, box: Box, relaxed: Relaxed, bound: float) -> list[tuple[Side, float]]:
+        """The best split's sides with their bounds, the more promising last. A point has none."""
+        gap = self.target.gap(bound)
+        best: tuple[float, Split, list[float]] | None = None
+        for merit, split in islice(self.branching.splits(box, relaxed, gap), LOOKAHEAD):
+            bounds = [bound, bound]
+            tried = self.branching.is_tried(split) or relaxed.x is None or self.run.over()
+            if not tried:
+                for i, side in enumerate(split):
+                    found = self.relax(side.apply(box), relaxed.start).bound
+                    self.record(side, relaxed.bound, found)
+                    bounds[i] = max(bound, found)
+                merit = float(score(np.nan_to_num(np.array(bounds) - bound), gap))
+            if best is None or merit > best[0]:
+                best = merit, split, bounds
+            if tried or max(bounds) >= self.target.cutoff:
+                break
+        sides = zip(best[1], best[2], strict=True) if best else ()
+        return sorted(sides, key=lambda side: (-side[1], -side[0].weight))

@@ -1,0 +1,48 @@
+"""The log of a search: a line for each better solution, and otherwise one now and then."""
+
+from collections.abc import Sized
+from typing import Protocol
+
+import numpy as np
+
+from pyomo_wdn.solvers.problem import Problem
+
+
+class Tree(Protocol):
+    nodes: int
+
+    @property
+    def open(self) -> Sized: ...
+
+    @property
+    def bound(self) -> float: ...
+
+
+class Progress:
+    def __init__(self, problem: Problem, tree: Tree) -> None:
+        self.problem, self.tree, self.run = problem, tree, problem.run
+        self._due = 1.0
+        problem.on_improvement = lambda: self.update(force=True, mark="*")
+        program, translation = problem.translation.program, problem.translation
+        self.run.log(
+            f"{len(translation.variables)} variables ({program.integer.sum()} integer), "
+            f"{len(translation.constraints)} constraints, "
+            f"{len(program.curves) + len(program.products)} nonlinear terms"
+        )
+        self.run.log(
+            f"  {'seconds':>8} {'nodes':>8} {'open':>7} {'objective':>15} {'bound':>15} {'gap':>9}"
+        )
+
+    def update(self, force: bool = False, mark: str = " ") -> None:
+        elapsed = self.run.elapsed
+        if elapsed < self._due and not force:
+            return
+        self._due = elapsed + min(10.0, 1 + elapsed / 10)
+        value, bound, sign = self.problem.value, self.tree.bound, self.problem.translation.sign
+        figures = [f"{sign * v + 0:,.9g}" if np.isfinite(v) else "-" for v in (value, bound)]
+        gap = np.divide(value - bound, abs(value)) if value != bound else 0.0
+        share = f"{gap:.3%}" if np.isfinite(gap) and np.isfinite(value) else "-"
+        self.run.log(
+            f"{mark} {elapsed:8.2f} {self.tree.nodes:8} {len(self.tree.open):7} "
+            f"{figures[0]:>15} {figures[1]:>15} {share:>9}"
+        )

@@ -1,0 +1,72 @@
+"""Optimisation-based bound tightening (OBBT): each bound is the optimum of an LP."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_wdn.algebra.curves import Curves
+from pyomo_wdn.algebra.presolve import ROUNDING
+from pyomo_wdn.algebra.program import Box, Program
+from pyomo_wdn.algebra.relaxation import Relaxation, Start
+from pyomo_wdn.arrays import Ints
+from pyomo_wdn.backends.linear import LinearBackend
+from pyomo_wdn.solvers.problem import ROOT_ROUNDS, Task
+from pyomo_wdn.solvers.run import Run
+
+
+def tighten_by_optimisation(
+    relaxation: Relaxation,
+    box: Box,
+    start: Start,
+    cutoff: float,
+    columns: Ints,
+    run: Run,
+    until: float = np.inf,
+) -> bool:
+    """Narrow `columns` to their range in the relaxation below `cutoff`. False if empty."""
+    lp = relaxation.over(box.copy(), start, cutoff)
+    signs = np.repeat([1.0, -1.0], len(columns))
+    targets = np.tile(columns, 2)
+    ends = np.concatenate([box.lower[columns], -box.upper[columns]])
+    width = np.tile(np.nan_to_num((box.upper - box.lower)[columns], posinf=1.0), 2)
+    distance = np.ones(len(targets))
+    waiting = np.ones(len(targets), bool)
+    while waiting.any() and not run.over() and run.elapsed < until:
+        # The bound nearest the last point takes the fewest pivots.
+        i = int(np.where(waiting, distance, np.inf).argmin())
+        i = i if waiting[i] else int(waiting.argmax())
+        waiting[i] = False
+        bound, x = lp.extreme(int(targets[i]), signs[i], run.remaining)
+        if bound == np.inf:
+            return False
+        if x is not None:
+            ends[i] = max(ends[i], bound - ROUNDING * abs(bound))
+            distance = (signs * x[targets] - ends) / width
+            waiting &= distance > 1e-3  # a bound that some point reaches cannot move
+    box.lower[columns], box.upper[columns] = ends[: len(columns)], -ends[len(columns) :]
+    return True
+
+
+def unbounded_columns(program: Program, box: Box) -> Ints:
+    """The columns that lack bounds they need. A product that branching makes linear needs none."""
+    curves, products = program.curves, program.products
+    smooth = products.take(~program.complementary & ~program.switched)
+    factors = np.concatenate([products.left, products.right])
+    switches = factors[program.whole[factors]]
+    columns = np.concatenate([curves.argument, curves.result, smooth.left, smooth.right, switches])
+    return np.unique(columns[np.isinf(box.upper - box.lower)[columns]])
+
+
+def bound_columns(problem: Task, backend: LinearBackend, cutoff: float) -> bool:
+    """Seek finite bounds from the linear rows together, where each alone gave none."""
+    program, box = problem.program, problem.box
+    linear = Relaxation(replace(program, curves=Curves([], program.integer)), backend)
+    if not problem.propagator.tighten(box, cutoff, ROOT_ROUNDS):
+        return False
+    empty = np.empty(0)
+    plain = Box(box.lower, box.upper, empty, empty)
+    columns, products = unbounded_columns(program, box), program.products
+    columns = np.union1d(columns, products.right[np.isin(products.left, columns)])  # divisors
+    return tighten_by_optimisation(
+        linear, plain, Start(), cutoff, columns, problem.run
+    ) and problem.propagator.tighten(box, cutoff, ROOT_ROUNDS)
