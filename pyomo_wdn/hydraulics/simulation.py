@@ -1,7 +1,6 @@
 """Steady states of a network, without a Pyomo model."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from math import inf
 from numbers import Real
 from time import perf_counter
@@ -17,7 +16,7 @@ from pyomo_wdn.hydraulics.state import Failure, State
 from pyomo_wdn.network.headloss import Law
 from pyomo_wdn.network.network import Network
 from pyomo_wdn.network.outflow import Relation
-from pyomo_wdn.network.period import Loading
+from pyomo_wdn.network.period import Loading, resolve_loadings
 
 FlowLimit = float | tuple[float | None, float | None]
 
@@ -65,7 +64,7 @@ def simulate(
     started = perf_counter()
     if not (0 < tolerance < 1 and max_iterations >= 1):
         raise InputError("tolerance must lie between 0 and 1, and max_iterations be at least 1")
-    loadings = _loadings(hours, loadings, demand_factor)
+    loadings = resolve_loadings(hours, loadings, demand_factor)
     try:
         simulator = Simulator(network, headloss, outflow=outflow, minimum=minimum, service=service)
     except (ValueError, TypeError, AttributeError, LookupError):
@@ -93,26 +92,7 @@ def simulate(
     return Simulation(simulator.graph, states, perf_counter() - started)
 
 
-def _loadings(
-    hours: Iterable[float], loadings: Iterable[Loading] | None, factor: float
-) -> list[Loading]:
-    if not isinstance(hours, Iterable) or isinstance(hours, str):
-        raise InputError(f"hours must be a list of numbers, not {hours!r}")
-    hours = list(hours)
-    if loadings is not None and hours != [0]:
-        raise InputError("give either hours or loadings, not both")
-    Loading(demand_factor=factor)
-    chosen = [Loading(hour=hour) for hour in hours] if loadings is None else list(loadings)
-    if not chosen or not all(isinstance(loading, Loading) for loading in chosen):
-        raise InputError("give at least one hour, or a list of Loading objects")
-    return [
-        replace(
-            loading,
-            demand_factor=factor * loading.demand_factor,
-            demands={name: factor * demand for name, demand in loading.demands.items()},
-        )
-        for loading in chosen
-    ]
+_loadings = resolve_loadings
 
 
 def _limits(links: list[str], limits: Mapping[str, FlowLimit]) -> tuple[Floats, Floats]:

@@ -11,8 +11,8 @@ from pyomo_wdn.arrays import Bools, Floats, Ints
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.network.elements import Options
 from pyomo_wdn.network.network import Network
+from pyomo_wdn.network.units import FOOT
 
-FOOT = 0.3048
 GRAVITY = 32.2 * FOOT
 LAMINAR_LIMIT = 2000.0
 TURBULENT_LIMIT = 4000.0

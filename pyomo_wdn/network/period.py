@@ -1,6 +1,6 @@
 """One steady state's demands, source heads and link settings."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from math import isfinite
 from numbers import Real
@@ -44,6 +44,29 @@ class Loading:
             for node, value in values.items():
                 if not (isinstance(value, Real) and isfinite(value)):
                     raise InputError(f"the {what} at {node!r} must be a number, not {value!r}")
+
+
+def resolve_loadings(
+    hours: Iterable[float], loadings: Iterable[Loading] | None, factor: float = 1
+) -> list[Loading]:
+    """One loading a period, from `hours` or `loadings`, with every demand times `factor`."""
+    if not isinstance(hours, Iterable) or isinstance(hours, str):
+        raise InputError(f"hours must be a list of numbers, not {hours!r}")
+    hours = list(hours)
+    if loadings is not None and hours != [0]:
+        raise InputError("give either hours or loadings, not both")
+    Loading(demand_factor=factor)
+    chosen = [Loading(hour=hour) for hour in hours] if loadings is None else list(loadings)
+    if not chosen or not all(isinstance(loading, Loading) for loading in chosen):
+        raise InputError("give at least one hour, or a list of Loading objects")
+    return [
+        replace(
+            loading,
+            demand_factor=factor * loading.demand_factor,
+            demands={name: factor * demand for name, demand in loading.demands.items()},
+        )
+        for loading in chosen
+    ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.network.elements import Pump
-from pyomo_wdn.network.headloss import FOOT
+from pyomo_wdn.network.units import FOOT
 
 # One horsepower (745.7 W) lifts one cubic foot a second by 8.814 ft.
 LIFT_PER_WATT = 8.814 * FOOT**4 / 745.7

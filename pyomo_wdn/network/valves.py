@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.network.elements import Valve
-from pyomo_wdn.network.headloss import FOOT, minor_resistance
+from pyomo_wdn.network.headloss import minor_resistance
 from pyomo_wdn.network.pumps import PiecewiseLinear
+from pyomo_wdn.network.units import FOOT
 
 # EPANET's resistance of a PCV at 0% open, 1e8 in feet.
 _SHUT_RESISTANCE = 1e8 / FOOT**5

@@ -10,7 +10,7 @@ from pyomo_wdn.io.epanet import replay
 from pyomo_wdn.io.inp import write_inp
 from pyomo_wdn.io.inp.document import Document
 from pyomo_wdn.io.inp.options import read_options
-from pyomo_wdn.io.inp.units import PER_CUBIC_FOOT, PRESSURE_UNITS
+from pyomo_wdn.io.inp.units import FLOW_UNITS, PRESSURE_UNITS
 from pyomo_wdn.network.elements import Pipe, Pump
 from tests.io.samples import TOWN, assert_alike, epanet_heads, in_epanet, read_quietly
 
@@ -141,7 +141,7 @@ def assert_same_values(network, call):
     assert not wrong, (network.origin.name, wrong[:5])
 
 
-@pytest.mark.parametrize("flow_units", PER_CUBIC_FOOT)
+@pytest.mark.parametrize("flow_units", FLOW_UNITS)
 def test_every_flow_unit_gives_the_same_heads(flow_units, town, tmp_path):
     del town.pumps["P2"]  # EPANET 2.3.5 misreads kW.
     write_inp(town, tmp_path / "new.inp", flow_units)

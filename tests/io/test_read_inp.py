@@ -12,7 +12,7 @@ from tests.io.samples import SMALL, TOWN, read_quietly
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_wdn.errors.InputWarning")
 
-LITRE = 0.3048**3 / 28.317
+LITRE = 1e-3
 
 
 def with_rows(rows):

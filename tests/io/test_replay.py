@@ -21,7 +21,7 @@ def test_one_pipe_follows_hazen_williams():
     assert state.pressure == pytest.approx({"the end": 40 - loss, "R": 0}, abs=1e-4)
     assert state.outflow == pytest.approx({"the end": 0.05})
     assert state.flow == pytest.approx({"P": -0.05})
-    assert state.velocity == pytest.approx({"P": 0.05 / (pi * 0.25**2 / 4)})
+    assert state.velocity == pytest.approx({"P": 0.05 / (pi * 0.25**2 / 4)}, rel=1e-5)
     assert state.warnings == []
 
 

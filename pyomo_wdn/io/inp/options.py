@@ -5,7 +5,7 @@ from typing import Any
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.io.inp.clock import DAY, parse_time
 from pyomo_wdn.io.inp.document import Document, Words, keyword
-from pyomo_wdn.io.inp.units import PER_CUBIC_FOOT, PRESSURE_UNITS, WATER_VISCOSITY, Units
+from pyomo_wdn.io.inp.units import FLOW_UNITS, PRESSURE_UNITS, WATER_VISCOSITY, Units
 from pyomo_wdn.io.text import parse_number
 from pyomo_wdn.network.elements import Options
 
@@ -45,7 +45,7 @@ _NAMES: dict[str, dict[tuple[str, ...], str | None]] = {
     },
 }
 _CHOICES = {
-    "flow_unit": (*PER_CUBIC_FOOT, "SI"),
+    "flow_unit": (*FLOW_UNITS, "SI"),
     "pressure_unit": PRESSURE_UNITS,
     "headloss": ("H-W", "D-W", "C-M"),
     "pressure_driven": ("DDA", "PDA"),

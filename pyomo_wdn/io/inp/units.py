@@ -1,26 +1,12 @@
-"""The units of an .inp file, as EPANET 2.3 converts them."""
+"""The units of an .inp file. Flows are exact; the others follow EPANET 2.3."""
 
 from dataclasses import dataclass
 
 from pyomo_wdn.network.elements import Link, Options, Valve
-from pyomo_wdn.network.units import BAR, FOOT, INCH, KILOPASCAL, PSI
+from pyomo_wdn.network.units import BAR, FLOWS, FOOT, INCH, KILOPASCAL, PSI
 
-# EPANET works in ft³/s and rounds these factors. Exact ones would move its head losses by up to
-# 2e-4 of their size.
-PER_CUBIC_FOOT = {
-    "CFS": 1.0,
-    "GPM": 448.831,
-    "MGD": 0.64632,
-    "IMGD": 0.5382,
-    "AFD": 1.9837,
-    "LPS": 28.317,
-    "LPM": 1699.0,
-    "MLD": 2.4466,
-    "CMH": 101.94,
-    "CMD": 2446.6,
-    "CMS": 0.028317,
-}
 US_FLOW_UNITS = ("CFS", "GPM", "MGD", "IMGD", "AFD")
+FLOW_UNITS = (*US_FLOW_UNITS, "LPS", "LPM", "MLD", "CMH", "CMD", "CMS")
 PRESSURE_UNITS = ("PSI", "KPA", "METERS", "BAR", "FEET")
 WATER_VISCOSITY = Options().viscosity
 
@@ -43,7 +29,7 @@ class Units:
     @classmethod
     def of(cls, flow_unit: str, pressure_unit: str | None, options: Options) -> "Units":
         us = flow_unit in US_FLOW_UNITS
-        flow = FOOT**3 / PER_CUBIC_FOOT[flow_unit]
+        flow = FLOWS[flow_unit.lower()]
         length = FOOT if us else 1.0
         gravity = options.specific_gravity
         # A height of the liquid itself does not depend on its specific gravity.

@@ -11,7 +11,7 @@ from pyomo_wdn.io.inp.links import links_in_range
 from pyomo_wdn.io.inp.reader import parse
 from pyomo_wdn.io.inp.references import drop_dangling, put_definitions_first
 from pyomo_wdn.io.inp.repairs import rename_unreadable, repair
-from pyomo_wdn.io.inp.units import PER_CUBIC_FOOT
+from pyomo_wdn.io.inp.units import FLOW_UNITS
 from pyomo_wdn.io.text import FilePath, write_atomically
 from pyomo_wdn.network.network import Network
 
@@ -75,8 +75,8 @@ def render(network: Network, flow_units: str | None = None) -> tuple[str, list[s
         # EPANET 2.3.5 misreads a pump's power in metric units, but no version misreads horsepower.
         has_power = any(pump.power is not None for pump in network.pumps.values())
         unit = (flow_units or ("GPM" if has_power else "LPS")).upper()
-        if unit not in PER_CUBIC_FOOT:
-            known = ", ".join(PER_CUBIC_FOOT)
+        if unit not in FLOW_UNITS:
+            known = ", ".join(FLOW_UNITS)
             raise InputError(f"flow_units must be one of {known}, not {flow_units!r}")
         document = Document(_EMPTY_FILE.format(flow_units=unit), "the new file")
     context = parse(document)
