@@ -11,12 +11,12 @@ import numpy as np
 
 from pyomo_wdn.arrays import Floats, Ints
 from pyomo_wdn.hydraulics import laws
-from pyomo_wdn.network.graph import Graph
 from pyomo_wdn.network.headloss import LossCurves
 from pyomo_wdn.network.network import Network
 from pyomo_wdn.network.outflow import PressureDemand, discharges
 from pyomo_wdn.network.period import ACTIVE, CLOSED, Period
 from pyomo_wdn.network.pumps import ConstantPower, PowerFunction, pump_curve
+from pyomo_wdn.network.snapshot import Snapshot
 from pyomo_wdn.network.valves import BreakerLoss, MinorLoss, valve_loss
 
 Group = tuple[slice | Ints, laws.Law]
@@ -130,11 +130,12 @@ class _Devices:
 class ArcBuilder:
     """Turns periods of one network into arcs, reusing what does not change between them."""
 
-    def __init__(self, network: Network, graph: Graph, outflow: PressureDemand | None) -> None:
-        self._network, self._graph, self._outflow = network, graph, outflow
-        levels = [junction.elevation for junction in network.junctions.values()]
-        self.elevation = np.fromiter(levels, float, len(levels))
-        self._discharges = discharges(network)
+    def __init__(
+        self, network: Network, snapshot: Snapshot, outflow: PressureDemand | None
+    ) -> None:
+        self._network, self._graph, self._outflow = network, snapshot.graph, outflow
+        self._elevation = snapshot.elevation
+        self._discharges = discharges(network) if snapshot.has_discharges else []
         self._devices: dict[bytes, _Devices] = {}
 
     def build(self, period: Period, curves: LossCurves) -> Arcs:
@@ -175,14 +176,16 @@ class ArcBuilder:
         for discharge in self._discharges:
             nodes, power = np.flatnonzero(discharge.coefficient), 1 / discharge.exponent
             law = laws.Power(
-                self.elevation[nodes], discharge.coefficient[nodes] ** -power, power, 20
+                self._elevation[nodes], discharge.coefficient[nodes] ** -power, power, 20
             )
             found.append((nodes, law, -np.inf if discharge.backflow else 0.0, np.inf))
         if outflow := self._outflow:
             nodes = np.flatnonzero(period.demand > 0)
             demand, minimum = period.demand[nodes], outflow.minimum[nodes]
             span = outflow.service[nodes] - minimum
-            need = laws.Consumption(outflow.relation, demand, self.elevation[nodes] + minimum, span)
+            need = laws.Consumption(
+                outflow.relation, demand, self._elevation[nodes] + minimum, span
+            )
             found.append((nodes, need, 0.0, demand))
         return found
 

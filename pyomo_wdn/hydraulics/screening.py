@@ -6,31 +6,28 @@ from itertools import islice
 import numpy as np
 
 from pyomo_wdn.errors import InputError
-from pyomo_wdn.hydraulics.simulator import Simulator
 from pyomo_wdn.network.elements import Link
 from pyomo_wdn.network.network import Network
+from pyomo_wdn.network.snapshot import Snapshot
 
 
-def looks_sound(simulator: Simulator) -> bool:
-    """Whether the simulator's network needs no `validate`, which names any fault.
+def looks_sound(network: Network, snapshot: Snapshot) -> bool:
+    """Whether the network needs no `validate`, which names any fault.
 
-    Bad statuses, emitters and leaks have already stopped the simulator from being built.
+    Bad demands, statuses, emitters and leaks are not tested: they stop a simulator being built.
     """
-    return _arrays_are_sound(simulator) and _others_are_sound(simulator.network)
+    return _arrays_are_sound(snapshot) and _others_are_sound(network)
 
 
-def _arrays_are_sound(simulator: Simulator) -> bool:
-    """Test the plain pipes and junctions on the arrays that the simulator has made of them."""
-    network, graph, curves = simulator.network, simulator.graph, simulator.curves
+def _arrays_are_sound(snapshot: Snapshot) -> bool:
+    graph, dimensions = snapshot.graph, snapshot.dimensions
     size = len(graph.nodes)
     degree = np.bincount(graph.start, minlength=size) + np.bincount(graph.end, minlength=size)
-    # Only Hazen-Williams' fractional powers turn every negative value into NaN.
-    signs_show = network.options.headloss == "H-W" and curves.exponent % 1 != 0
     return bool(
-        ((curves.resistance > 0) & (curves.quadratic >= 0)).all()
-        and np.isfinite(curves.resistance + curves.quadratic).all()
-        and (signs_show or all(p.diameter > 0 < p.roughness for p in network.pipes.values()))
-        and np.isfinite(simulator.elevation).all()
+        (dimensions[:3] > 0).all()
+        and (dimensions[3] >= 0).all()
+        and np.isfinite(dimensions).all()
+        and np.isfinite(snapshot.elevation).all()
         and len(graph.node_index) == size
         and (graph.start != graph.end).all()
         and degree[: graph.junction_count].all()

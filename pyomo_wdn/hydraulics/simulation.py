@@ -70,7 +70,7 @@ def simulate(
     except (ValueError, TypeError, AttributeError, LookupError):
         network.validate()
         raise
-    if not looks_sound(simulator):
+    if not looks_sound(network, simulator.snapshot):
         network.validate()
     lower, upper = _limits(simulator.graph.links, flow_limits) if flow_limits else (None, None)
     states: list[State] = []

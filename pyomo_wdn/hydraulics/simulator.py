@@ -16,11 +16,12 @@ from pyomo_wdn.hydraulics.newton import Iterate, Newton
 from pyomo_wdn.hydraulics.safeguard import safeguarded, saturated
 from pyomo_wdn.hydraulics.schur import Schur
 from pyomo_wdn.hydraulics.state import Failure, State
-from pyomo_wdn.network.graph import Graph, listing
-from pyomo_wdn.network.headloss import Law, LossCurves, pipe_curves, resolve_law
+from pyomo_wdn.network.graph import listing
+from pyomo_wdn.network.headloss import Law, LossCurves, resolve_law
 from pyomo_wdn.network.network import Network
 from pyomo_wdn.network.outflow import Relation, pressure_demand
 from pyomo_wdn.network.period import Loading, Period, Schedule
+from pyomo_wdn.network.snapshot import Snapshot
 
 TOLERANCE = 1e-8
 MAX_ITERATIONS = 200
@@ -47,14 +48,14 @@ class Simulator:
         service: float | Mapping[str, float] | None = None,
     ) -> None:
         self.network = network
-        self.graph = Graph.of(network)
+        self.snapshot = snapshot = Snapshot(network)
+        self.graph, self.elevation = snapshot.graph, snapshot.elevation
         self.law = resolve_law(headloss, network.options)
         with np.errstate(all="ignore"):
-            self.curves = pipe_curves(network, self.law)
+            self.curves = self.law.curves(*snapshot.dimensions)
         self.pressure_demand = pressure_demand(network, outflow, minimum, service)
-        self._schedule = Schedule(network, self.graph)
-        self._builder = ArcBuilder(network, self.graph, self.pressure_demand)
-        self.elevation = self._builder.elevation
+        self._schedule = Schedule(network, snapshot)
+        self._builder = ArcBuilder(network, snapshot, self.pressure_demand)
         self._schur = Schur(self.graph)
         self._zones: dict[bytes, Zones] = {}
         self._factorised: tuple[State, Newton] | None = None

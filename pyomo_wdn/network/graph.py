@@ -50,20 +50,14 @@ class Graph:
     @classmethod
     def of(cls, network: Network) -> "Graph":
         """The graph of a network."""
-        # Every pass over a large network's objects misses the cache, so there are few of them.
-        nodes = [*network.junctions, *network.reservoirs, *network.tanks]
+        nodes, links = network.nodes, network.links
         index = dict(zip(nodes, range(len(nodes)), strict=True))
-        names = [*network.pipes, *network.pumps, *network.valves]
-        ends: list[int] = []
         try:
-            for family in (network.pipes, network.pumps, network.valves):
-                for link in family.values():
-                    ends.append(index[link.start])
-                    ends.append(index[link.end])
+            start = np.array([index[link.start] for link in links.values()], np.intp)
+            end = np.array([index[link.end] for link in links.values()], np.intp)
         except KeyError as error:
             raise InputError(f"a link ends at the undefined node {error}") from None
-        start, end = np.fromiter(ends, np.intp, len(ends)).reshape(-1, 2).T.copy()
-        return cls(nodes, names, len(network.junctions), start, end, index)
+        return cls(nodes, list(links), len(network.junctions), start, end, index)
 
     def components(self, usable: Bools | None = None) -> Ints:
         """Label each node with the highest node that `usable` links connect it to.

@@ -1,6 +1,5 @@
 """Head-loss laws of pipes, with EPANET's constants converted exactly to SI."""
 
-import struct
 from dataclasses import dataclass, fields, replace
 from math import isfinite, log, pi
 
@@ -258,11 +257,5 @@ def resolve_law(headloss: str | Law | None, options: Options) -> Law:
 
 def pipe_curves(network: Network, law: Law) -> LossCurves:
     """The loss curves of a network's pipes as they are."""
-    pipes = network.pipes.values()
-    # Packing touches each number once, which is twice as fast as lists on a large network.
-    pack = struct.Struct("4d").pack
-    try:
-        rows = b"".join([pack(p.length, p.diameter, p.roughness, p.minor_loss) for p in pipes])
-    except struct.error:
-        raise InputError("a pipe has a dimension that is not a number") from None
-    return law.curves(*np.frombuffer(rows).reshape(-1, 4).T.copy())
+    rows = [(p.length, p.diameter, p.roughness, p.minor_loss) for p in network.pipes.values()]
+    return law.curves(*np.array(rows, float).reshape(-1, 4).T.copy())

@@ -10,8 +10,8 @@ import numpy as np
 from pyomo_wdn.arrays import Bools, Floats, Ints
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.network.elements import Control
-from pyomo_wdn.network.graph import Graph
 from pyomo_wdn.network.network import Network
+from pyomo_wdn.network.snapshot import Snapshot
 
 CLOSED, OPEN, ACTIVE = 0, 1, 2
 STATUS_NAMES = ("closed", "open", "active")
@@ -98,15 +98,15 @@ class Schedule:
     `pressure_controls` are the controls on junction pressure, which only a solution can trigger.
     """
 
-    def __init__(self, network: Network, graph: Graph | None = None) -> None:
+    def __init__(self, network: Network, snapshot: Snapshot | None = None) -> None:
         self.network = network
-        self.graph = graph or Graph.of(network)
+        self._snapshot = snapshot or Snapshot(network)
+        self.graph = self._snapshot.graph
         self.pressure_controls = [c for c in network.controls if c.node in network.junctions]
         self._first_pump = len(network.pipes)
         self._first_valve = self._first_pump + len(network.pumps)
         self._controls = [c for c in network.controls if not (c.when == "time" and c.value > 0)]
         self._controlled = self._positions({control.link for control in self._controls})
-        self._read_demands()
         self._read_links()
 
     def period(self, loading: Loading | None = None) -> Period:
@@ -148,35 +148,16 @@ class Schedule:
             raise InputError(f"a control names the undefined link {name!r}")
         return found
 
-    def _read_demands(self) -> None:
-        index = {name: i for i, name in enumerate([None, *self.network.patterns])}
-        nodes, bases, patterns = [], [], []
-        try:
-            for node, junction in enumerate(self.network.junctions.values()):
-                for demand in junction.demands:
-                    nodes.append(node)
-                    bases.append(demand.base)
-                    patterns.append(index[demand.pattern])
-        except KeyError as error:
-            raise InputError(f"a demand follows the undefined pattern {error}") from None
-        self._junction = np.fromiter(nodes, np.intp, len(nodes))
-        self._base = np.fromiter(bases, float, len(nodes))
-        self._pattern = np.fromiter(patterns, np.intp, len(nodes))
-        for node in self._junction[~np.isfinite(self._base)]:
-            raise InputError(f"the demand at junction {self.graph.nodes[node]} is not finite")
-
     def _read_links(self) -> None:
-        pipes, pumps = self.network.pipes.values(), self.network.pumps.values()
-        valves = self.network.valves.values()
+        pumps, valves = self.network.pumps.values(), self.network.valves.values()
         self._status = np.full(len(self.graph.links), OPEN, np.int8)
         self._setting = np.zeros(len(self.graph.links))
         self._one_way = np.zeros(len(self.graph.links), bool)
         self._regulator = np.zeros(len(self.graph.links), bool)
-        for link, pipe in enumerate(pipes):
-            if pipe.check_valve or pipe.status != "open":
-                if pipe.status not in ("open", "closed"):
-                    raise InputError(f"pipe {self.graph.links[link]} must be open or closed")
-                self._one_way[link], self._status[link] = pipe.check_valve, _CODES[pipe.status]
+        for link, pipe in self._snapshot.special_pipes.items():
+            if pipe.status not in ("open", "closed"):
+                raise InputError(f"pipe {self.graph.links[link]} must be open or closed")
+            self._one_way[link], self._status[link] = pipe.check_valve, _CODES[pipe.status]
         for link, pump in enumerate(pumps, self._first_pump):
             self._one_way[link], self._setting[link] = True, pump.speed
             if pump.status == "closed" or pump.speed <= 0:
@@ -197,8 +178,9 @@ class Schedule:
 
     def _demands(self, loading: Loading, factors: dict[str | None, float]) -> Floats:
         scale = loading.demand_factor * self.network.options.demand_multiplier
-        flows = self._base * np.array(list(factors.values()))[self._pattern]
-        demand = float(scale) * np.bincount(self._junction, flows, self.graph.junction_count)
+        snapshot, count = self._snapshot, self.graph.junction_count
+        flows = snapshot.demand_base * np.array(list(factors.values()))[snapshot.demand_pattern]
+        demand = float(scale) * np.bincount(snapshot.demand_node, flows, count)
         for name, value in loading.demands.items():
             if name not in self.network.junctions:
                 raise InputError(f"the loading gives a demand to {name!r}, which is not a junction")

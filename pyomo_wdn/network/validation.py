@@ -223,7 +223,7 @@ def _check_options(options: Options) -> str | None:
 def _check_pattern(factors: list[float]) -> str | None:
     if len(factors) == 0:
         return "it has no multipliers"
-    return None if all(-inf < f < inf for f in factors) else "its multipliers must be finite"
+    return None if all(map(isfinite, factors)) else "its multipliers must be finite"
 
 
 def _check_tank(tank: Tank) -> str | None:

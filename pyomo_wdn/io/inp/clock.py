@@ -1,6 +1,7 @@
 """Times and durations as an .inp file writes them."""
 
 import re
+from functools import lru_cache
 
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.io.text import parse_number
@@ -16,7 +17,12 @@ def parse_time(words: list[str]) -> tuple[float, bool]:
 
     It refuses some forms that have one plain meaning, such as "20 PM", "8PM" and "1:30 HOURS".
     """
-    text = " ".join(words)
+    return _parse_time(" ".join(words))
+
+
+# Long lists of controls repeat their times, and each is parsed twice.
+@lru_cache(maxsize=4096)
+def _parse_time(text: str) -> tuple[float, bool]:
     match = re.fullmatch(r"([\d.:]+(?:[eE][-+]?\d+)?)( ?)([A-Za-z]*)", text)
     if match is None or match[1].count(":") > 2:
         raise InputError(f"{text[:40]!r} is not a time; write it like 1.5, 1:30, 90 MIN or 1:30 PM")

@@ -61,10 +61,10 @@ class Document:
         return chain(own, *(self._moved.get(section, ()) for section in sections))
 
     def rows_between(self, start: int, stop: int) -> Iterator[tuple[int, Words]]:
-        data = (line.partition(";")[0] for line in self.lines[start:stop])
-        rows = (
-            text.split() if text.isascii() and '"' not in text else split(text) for text in data
-        )
+        lines = self.lines[start:stop]
+        text = "".join(lines)
+        data = (line.partition(";")[0] for line in lines) if ";" in text else lines
+        rows = map(str.split if _is_plain(text) else split, data)
         return filter(itemgetter(1), enumerate(rows, start))
 
     def each(self, section: str, read: Callable[[Words], object], kind: str = "") -> None:
@@ -174,6 +174,8 @@ class Document:
 
 def split(data: str) -> Words:
     """Split a line without its comment into words. Double quotes hold a word together."""
+    if _is_plain(data):
+        return data.split()
     if data.isspace():
         return []
     return [quoted or bare for quoted, bare in _WORD.findall(data)]
@@ -192,6 +194,11 @@ def keyword(word: str, choices: Sequence[str], what: str) -> str:
         if upper.startswith(choice):
             return choice
     raise InputError(f"{what} must be one of {', '.join(choices)}, not {word[:40]!r}")
+
+
+def _is_plain(text: str) -> bool:
+    """Whether `str.split` finds the same words as EPANET."""
+    return text.isascii() and '"' not in text
 
 
 def _quoted(word: str) -> str:

@@ -29,6 +29,8 @@ class LinkReader:
         self.ids: set[str] = set()
         self.links: dict[str, Link] = {}
         self.range_tests = 0
+        # Pipes share the nodes' own strings, which makes every later look-up faster.
+        self.node_ids = {id: id for id in self.network.nodes}
 
     def read(self) -> None:
         document = self.context.document
@@ -45,14 +47,15 @@ class LinkReader:
         ids = columns.claim_ids(self.ids, "link")
         states = columns.convert(7, lambda word: keyword(word, _PIPE_STATUSES, "status"))
         statuses: list[Status] = ["closed" if state == "CLOSED" else "open" for state in states]
+        starts, ends = columns.words(1), columns.words(2)
         pipes = map(
             Pipe,
-            columns.words(1),
-            columns.words(2),
+            map(self.node_ids.get, starts, starts),
+            map(self.node_ids.get, ends, ends),
             columns.numbers(3, "length", self.units.length),
             columns.convert(4, lambda word: _converted(word, "diameter", self.units.diameter)),
             columns.convert(5, lambda word: _converted(word, "roughness", self.units.roughness)),
-            columns.numbers(6, "minor loss", 1.0),
+            columns.convert(6, lambda word: parse_number(word, "minor loss")),
             statuses,
             [state == "CV" for state in states],
         )

@@ -1,5 +1,7 @@
 """The sections that describe nodes."""
 
+import contextlib
+
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.io.inp.columns import Columns
 from pyomo_wdn.io.inp.context import Context, require_columns
@@ -25,7 +27,8 @@ class NodeReader:
         document.each("TANKS", self.source, "tank")
         document.each("EMITTERS", self.emitter, "emitter at")
         self.demands()
-        self.coordinates()
+        for columns in Columns.batches(self.context, "COORDINATES", "node"):
+            self.coordinates(columns)
 
     def junctions(self, columns: Columns) -> None:
         columns.fill(4, self.complete_junction)
@@ -110,10 +113,15 @@ class NodeReader:
                     junction.demands = []
                 junction.demands.append(Demand(base, pattern, document.comment(index) or None))
 
-    def coordinates(self) -> None:
+    def coordinates(self, columns: Columns) -> None:
+        coordinates, ids = self.network.coordinates, columns.words(0)
+        with contextlib.suppress(InputError, IndexError):
+            points = zip(columns.numbers(1, "x", 1.0), columns.numbers(2, "y", 1.0), strict=True)
+            if self.ids.issuperset(ids):
+                coordinates.update(zip(ids, points, strict=True))
+                return
         # As in EPANET, a faulty map does not stop the hydraulics.
-        coordinates = self.network.coordinates
-        for index, words in self.context.document.rows("COORDINATES"):
+        for index, words in zip(columns.indexes, columns.rows, strict=True):
             try:
                 point = parse_number(words[1], "x"), parse_number(words[2], "y")
             except (InputError, IndexError):
