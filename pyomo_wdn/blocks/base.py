@@ -13,10 +13,11 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Constraint, Var
+from pyomo.core import ConcreteModel, Constraint, Set, Var
 from pyomo.core.base.block import BlockData, CustomBlock, declare_custom_block
 
 from pyomo_wdn.algebra.expressions import Known
+from pyomo_wdn.arrays import Floats
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.network.bounds import LinkLaw, Ranges
 
@@ -114,8 +115,10 @@ class PartData(SealedData):
         return self._water[0]
 
     def _attach(self, water: Any) -> None:
-        if not hasattr(water, "take_over") or water.component("flow") is None:
-            raise InputError(f"{self.name}: `water` must be a WaterNetwork that is on a model")
+        require_water(water, self.name)
+        models = self.model(), water.model()
+        if models[0] is not models[1] and all(isinstance(m, ConcreteModel) for m in models):
+            raise InputError(f"{self.name}: `water` belongs to another model")
         # In a tuple, or Pyomo would try to adopt it as a sub-block.
         self._water = (water,)
 
@@ -133,8 +136,12 @@ class PartData(SealedData):
     def _narrow(self, t: int, doubtful: frozenset[str], ranges: Ranges) -> None:
         """Enter what is certain about the outflow of its junctions, but for the doubtful ones."""
 
+    def _standing_heads(self, t: int, lower: Floats, upper: Floats) -> Iterable[tuple[int, float]]:
+        """(link, the most head that its law adds or takes at zero flow), given bounds on heads."""
+        return ()
+
     def _settings(self, t: int) -> object:
-        """The values of the mutable parameters on which the two methods above depend."""
+        """The values of the mutable parameters on which `_link_laws` and `_narrow` depend."""
         return None
 
     def _own(self, names: Iterable[str]) -> list[str]:
@@ -153,6 +160,11 @@ class PartData(SealedData):
     def _complete(self, t: int) -> Iterator[tuple[Any, float]]:
         """Values for the block's own variables, from the model's heads and flows."""
         return iter(())
+
+
+def require_water(water: Any, user: str) -> None:
+    if not hasattr(water, "take_over") or water.component("flow") is None:
+        raise InputError(f"{user}: `water` must be a WaterNetwork that is on a model")
 
 
 def _build(block: SealedData, *index: Any, arguments: dict[str, Any]) -> None:
@@ -177,15 +189,30 @@ def declare(data: type[SealedData], name: str) -> Any:
             raise TypeError(f"{name}: {error}") from None
         CustomBlock.__init__(self, *sets, rule=partial(_build, arguments=arguments), **own)
 
-    component.__init__ = initialise
+    def construct(self: Any, data: Any = None) -> None:
+        try:
+            CustomBlock.construct(self, data)
+        except Exception:  # Pyomo would leave the half-built block on the model
+            if (parent := self.parent_block()) is not None:
+                parent.del_component(self)
+            raise
+
+    component.__init__, component.construct = initialise, construct
     component.__doc__ = data.__doc__
     component.__signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])
     return component
 
 
+def keys(members: Mapping[Any, Any]) -> Any:
+    """The keys as an index set. Stating their length spares Pyomo a check of each."""
+    first = next(iter(members), ())
+    dimen = len(first) if isinstance(first, tuple) else 1
+    return Set(initialize=list(members), dimen=dimen) if members else []
+
+
 def rows(relations: Mapping[Any, Any]) -> Any:
     """A constraint with a row for each key."""
-    return Constraint(list(relations), rule=relations)
+    return Constraint(keys(relations), rule=relations)
 
 
 def by_id(limit: Limit, names: Iterable[str], what: str, kind: str) -> dict[str, float]:
@@ -198,7 +225,7 @@ def by_id(limit: Limit, names: Iterable[str], what: str, kind: str) -> dict[str,
     else:
         limits = dict.fromkeys(names, limit)
     for name, number in limits.items():
-        if not (isinstance(number, Real) and isfinite(number)):
+        if not (isinstance(number, (float, Real)) and isfinite(number)):
             raise InputError(f"{what} at {name!r} must be a finite number, not {number!r}")
     return {name: float(number) for name, number in limits.items()}
 
@@ -207,11 +234,11 @@ def select(given: Iterable[str] | None, names: Iterable[str], what: str, kind: s
     """The given IDs, checked, or else all."""
     if given is None:
         return list(names)
-    if isinstance(given, str):
-        raise InputError(f"{what} must be a list of IDs, not the string {given!r}")
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise InputError(f"{what} must be a list of IDs, not {given!r}")
     chosen, allowed, seen = list(given), set(names), set()
     for name in chosen:
-        if name not in allowed:
+        if not isinstance(name, str) or name not in allowed:
             hint = "" if isinstance(name, str) else " (IDs are strings)"
             raise InputError(f"{what}: {name!r} is not {kind} of the network{hint}")
         if name in seen:

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-import numpy as np
 from pyomo.core import Binary, Expression, NonNegativeReals, Set, Var
 
 from pyomo_wdn.blocks.base import Limit, PartData, by_id, declare, rows, select
@@ -99,9 +98,7 @@ class CandidateValvesData(ThrottlesData):
             links = list(cost)
         elif links is None:
             taken = {name for part in water._parts if part._throttles for name in part._names}
-            usable = np.any([period.usable for period in water._periods], axis=0)
-            pipes = water._existing_pipes()
-            links = [name for name in pipes if usable[water._position[name]] and name not in taken]
+            links = [name for name in water._in_service(water.network.pipes) if name not in taken]
         links = select(links, water.network.pipes, "links", "a pipe")
         costs = by_id(0.0 if cost is None else cost, water.network.pipes, "cost", "a pipe")
         for name in (name for name in links if name not in costs):
@@ -112,15 +109,6 @@ class CandidateValvesData(ThrottlesData):
         self.count = Expression(expr=weighted([1] * len(links), installed))
         self.cost = Expression(expr=weighted([costs[name] for name in links], installed))
         self._add_valves(self.installed)
-        # A shut check valve could share its head with the valve in any way, without bound.
-        ahead, behind = self.forward_loss, self.backward_loss
-        self.unblocked = rows(
-            {
-                key: water.blocked[key] * (ahead if sign > 0 else behind)[key] <= 0
-                for key, sign in water._direction.items()
-                if key in ahead
-            }
-        )
 
 
 class ControlValvesData(ThrottlesData):
@@ -134,10 +122,8 @@ class ControlValvesData(ThrottlesData):
     def build(self, *, water: Any, links: Iterable[str] | None = None) -> None:  # type: ignore[override]
         self._attach(water)
         valves = water.network.valves
-        usable = np.any([period.usable for period in water._periods], axis=0)
         if links is None:
-            regulators = [name for name, valve in valves.items() if valve.kind in _REGULATORS]
-            links = [name for name in regulators if usable[water._position[name]]]
+            links = water._in_service(n for n, valve in valves.items() if valve.kind in _REGULATORS)
         links = select(links, [*water.network.pipes, *valves], "links", "a valve or pipe")
         for name in (name for name in links if name in valves and valves[name].kind == "GPV"):
             raise InputError(f"{self.name}: the GPV {name!r} follows its curve, and has no setting")

@@ -14,6 +14,7 @@ from pyomo_wdn.blocks.pipes import Pipes
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.network.design import CandidatePipe
 from pyomo_wdn.network.network import Network
+from pyomo_wdn.network.period import Schedule
 
 
 class CandidatePipesData(PartData):
@@ -33,6 +34,8 @@ class CandidatePipesData(PartData):
 
     def build(self, *, water: Any, candidates: Iterable[CandidatePipe]) -> None:  # type: ignore[override]
         self._attach(water)
+        if isinstance(candidates, str) or not isinstance(candidates, Iterable):
+            raise InputError(f"`candidates` must be a list of CandidatePipe, not {candidates!r}")
         self.candidates = candidates = list(candidates)
         network = _with_candidates(water, candidates)
         self._names = [candidate.id for candidate in candidates]
@@ -66,6 +69,8 @@ def _with_candidates(water: Any, candidates: list[CandidatePipe]) -> Network:
         if not isinstance(candidate, CandidatePipe):
             raise InputError(f"candidate {row} must be a CandidatePipe, not {candidate!r}")
         try:
+            if not isinstance(candidate.id, str):
+                raise InputError("its ID must be a string")
             if candidate.id in seen:
                 raise InputError("it is listed twice")
             seen.add(candidate.id)
@@ -110,7 +115,8 @@ def _lay(network: Network, candidate: CandidatePipe) -> None:
 def _extend_network(water: Any, network: Network, names: list[str], new: list[str]) -> None:
     """Give the water block the network with the candidates open, and variables for new pipes."""
     water.network = network
-    water._resolve([period.loading for period in water._periods])
+    water._resolve(Schedule(network), [period.loading for period in water._periods])
+    water._reopened.update(set(names) - set(new))
     water._new_pipes.update(new)
     for name in new:
         water.links.add(name)
@@ -126,6 +132,8 @@ def _extend_network(water: Any, network: Network, names: list[str], new: list[st
                         (node, t),
                         lambda row, q=inflow: row.args[0] + q == row.args[1],
                     )
+                else:
+                    water._extend(water.supply, (node, t), lambda total, q=inflow: total - q)
         if water._default_velocity is not None:
             water._max_velocity[name] = float(water._default_velocity)
             water._limit_velocity(name)

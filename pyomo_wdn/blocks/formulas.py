@@ -12,7 +12,12 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import exp, log
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from pyomo.core.expr.numeric_expr import (
+    LinearExpression,
+    MonomialTermExpression,
+    PowExpression,
+    ProductExpression,
+)
 
 from pyomo_wdn.algebra.expressions import Known
 from pyomo_wdn.algebra.water_shapes import DarcyLoss, OutflowShare
@@ -34,7 +39,12 @@ def magnitude(x: Any) -> Any:
 
 def signed_power(x: Any, exponent: float) -> Any:
     """sign(x)·|x|^exponent for an exponent of 1 or more, in the spelling that SCIP recognises."""
-    return x * magnitude(x) ** round(exponent - 1, 14)
+    if exponent == 1:
+        return x
+    # Building the nodes directly takes a third of the time that the operators do.
+    size = PowExpression((PowExpression((x, 2)), 0.5))
+    factor = size if exponent == 2 else PowExpression((size, round(exponent - 1, 14)))
+    return ProductExpression((x, factor))
 
 
 def excess(x: Any, level: float) -> Any:
@@ -61,7 +71,8 @@ def pipe_loss(curves: LossCurves, i: int, flow: Any, known: KnownNodes) -> Any:
     """The head loss of the i-th curve."""
     if curves.reynolds is not None:
         return _darcy_loss(curves, i, flow, known)
-    return _power_loss(curves.exponent, flow, *(a.item(i) for a in _coefficients(curves)))
+    coefficients = curves.resistance.item(i), curves.quadratic.item(i), curves.linear.item(i)
+    return _power_loss(curves.exponent, flow, *coefficients)
 
 
 def chosen_loss(curves: LossCurves, choices: Sequence[Any], flow: Any, known: KnownNodes) -> Any:

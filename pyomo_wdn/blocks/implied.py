@@ -4,7 +4,7 @@ They are derived whenever they are read. Numbers fixed at construction would sil
 states once a user raises a source, changes a demand or replaces a law.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -113,6 +113,9 @@ class _Derivation:
         )
         if seen != self.seen:
             self.bounds, self.seen = period_bounds(water, t, own_bounds), seen
+            if any(part._throttles for part in water._parts):
+                # Valves can lower a head as far as the rows allow, and those are not read here.
+                self.bounds[1][0] = -np.inf
         return self.bounds
 
 
@@ -145,13 +148,54 @@ class _LiveBound(ImpliedBound, NumericValue):
 
 
 def attach_implied_bounds(water: "WaterNetworkData") -> None:
-    """Give the flows and junction heads bounds for other solvers to read."""
-    if len(water.links) ** 2 * len(water.periods) > _AFFORDABLE:
-        return
+    """Give the flows and junction heads bounds for other solvers to read. A user's own stay."""
+    affordable = len(water.links) ** 2 * len(water.periods) <= _AFFORDABLE
     for t in water.periods:
         derivation = _Derivation(water, t)
-        for kind, variables in enumerate(
-            (water._flows[t], water._heads[t][: len(water.junctions)])
-        ):
+        heads = water._heads[t][: len(water.junctions)]
+        for kind, variables in enumerate((water._flows[t], heads)):
             for i, variable in enumerate(variables):
-                variable.bounds = [_LiveBound(derivation, (kind, side, i)) for side in (0, 1)]
+                for side, slot in enumerate(("_lb", "_ub")):
+                    old = getattr(variable, slot)
+                    if isinstance(old, _LiveBound) or (old is None and affordable):
+                        new = _LiveBound(derivation, (kind, side, i)) if affordable else None
+                        setattr(variable, slot, new)
+
+
+def held_heads(water: "WaterNetworkData", bounds_of: BoundsOf) -> Iterator[tuple[Any, float]]:
+    """Each variable that holds head back across a link, and a size that it need not exceed.
+
+    A stopped link may have several, as a check valve with an added valve does. They could grow
+    against each other without end, and no head or flow would change.
+    """
+    throttles = [part for part in water._parts if part._throttles]
+    losses: dict[str, list[Any]] = {}
+    others: dict[str, list[Any]] = {}
+    for found, components in (
+        (losses, [part.headloss for part in throttles]),  # type: ignore[attr-defined]
+        (others, [water.blocked, water.apart, *(p.component("apart") for p in water._parts)]),
+    ):
+        for component in (c for c in components if c is not None):
+            for (name, _), variable in component.items():
+                found.setdefault(name, []).append(variable)
+    if not (losses or others):
+        return
+    graph, reach = water._graph, np.zeros(len(water.links))
+    for t in water.periods:
+        lower, upper = bounds_of(water._heads[t])
+        span = np.maximum(
+            upper[graph.start] - lower[graph.end], upper[graph.end] - lower[graph.start]
+        )
+        for part in water._parts:
+            for link, head in part._standing_heads(t, lower, upper):
+                span[link] += head
+        span[[water._position[n] for n in doubts(water, t).links if n in water._position]] = np.inf
+        reach = np.maximum(reach, span)
+    for name in losses | others:
+        size = reach[water._position[name]]
+        if name in losses:
+            lower, upper = bounds_of(losses[name])
+            upper = np.where(np.isinf(upper), size + lower.max(), upper)
+            yield from zip(losses[name], upper.tolist(), strict=True)
+            size += upper.max()
+        yield from ((variable, size) for variable in others.get(name, ()))

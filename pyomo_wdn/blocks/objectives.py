@@ -4,6 +4,7 @@ from typing import Any
 
 from pyomo.core import quicksum
 
+from pyomo_wdn.blocks.base import require_water
 from pyomo_wdn.blocks.formulas import weighted
 from pyomo_wdn.blocks.implied import doubts, own_bounds
 from pyomo_wdn.errors import InputError
@@ -15,6 +16,7 @@ def average_zone_pressure(water: Any) -> Any:
 
     Each junction is weighted by half the length of its existing pipes.
     """
+    require_water(water, "average_zone_pressure")
     network = water.network
     lengths = dict.fromkeys(network.junctions, 0.0)
     for pipe in map(network.pipes.get, water._existing_pipes()):
@@ -39,6 +41,7 @@ def resilience_index(water: Any) -> Any:
     `least` is a junction's elevation plus its `min_pressure`, if it has one. A tank that fills is
     a negative supply.
     """
+    require_water(water, "resilience_index")
     network, head = water.network, water.head
     surplus, available = [], []
     for t in water.periods:
@@ -48,15 +51,11 @@ def resilience_index(water: Any) -> Any:
                 least = least + water.min_pressure[name, t]
             surplus.append(water.outflow[name, t] * (head[name, t] - least))
             available.append(-least * water.outflow[name, t])
-        for name, link in network.links.items():
-            flow = water.flow[name, t]
-            if name in network.pumps:
-                available.append(flow * (head[link.end, t] - head[link.start, t]))
-            for node, sign in ((link.start, 1), (link.end, -1)):
-                if node not in network.junctions:
-                    available.append(head[node, t] * (sign * flow))
+        for name, pump in network.pumps.items():
+            available.append(water.flow[name, t] * (head[pump.end, t] - head[pump.start, t]))
+        available += [head[name, t] * water.supply[name, t] for name in network.sources]
     index = quicksum(surplus) / quicksum(available)
-    water._indices.append((index, len(water._new_pipes)))
+    water._indices.append(index)
     return index
 
 
@@ -79,4 +78,4 @@ def bounded_indices(water: Any) -> list[Any]:
         lower, upper = (0, owner.demand[key].value) if owner else own_bounds([outflow])[:, 0]
         if min(lower, upper) < 0 or (upper > 0 and not water._keeps_floor(key)):
             return []
-    return [index for index, pipes in water._indices if pipes == len(water._new_pipes)]
+    return list(water._indices)

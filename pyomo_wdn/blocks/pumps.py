@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_wdn.arrays import Floats
 from pyomo_wdn.blocks.base import PartData, declare, rows
 from pyomo_wdn.blocks.formulas import magnitude, polyline, signed_power
 from pyomo_wdn.network.bounds import LinkLaw
@@ -43,6 +44,11 @@ class PumpsData(PartData):
         for name in self._own(self._names):
             if (name, t) in self._curves:
                 yield _pump_law(self.water._position[name], self._curves[name, t])
+
+    def _standing_heads(self, t: int, lower: Floats, upper: Floats) -> Iterator[tuple[int, float]]:
+        for law in self._link_laws(t):
+            if law.shutoff < np.inf:  # a pump of constant power never stops
+                yield law.links.item(), law.shutoff
 
 
 def _head(curve: PumpCurve, flow: Any) -> Any:

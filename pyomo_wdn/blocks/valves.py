@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import NonNegativeReals, Param, Var, value
 
+from pyomo_wdn.arrays import Floats
 from pyomo_wdn.blocks.base import PartData, declare, rows
 from pyomo_wdn.blocks.formulas import excess, polyline, signed_power
 from pyomo_wdn.network.bounds import LinkLaw
@@ -108,6 +109,18 @@ class ValvesData(PartData):
         if valve.kind == "FCV" and self.setting[key].value < 0:  # it pushes water backwards
             return replace(law, most=None, shutoff=np.inf, runout=-self.setting[key].value)
         return replace(law, most=None)
+
+    def _standing_heads(self, t: int, lower: Floats, upper: Floats) -> Iterator[tuple[int, float]]:
+        water = self.water
+        for name in self._own(self._names):
+            valve, link = water.network.valves[name], water._position[name]
+            if valve.kind in ("PRV", "PSV") and (name, t) in self.setting:
+                node = valve.end if valve.kind == "PRV" else valve.start
+                target = self._elevation(node) + self.setting[name, t].value
+                i = water._graph.node_index[node]
+                yield link, max(upper[i] - target if valve.kind == "PRV" else target - lower[i], 0)
+            else:
+                yield link, abs(float(self._losses[name, t].evaluate(1e-100)[0]))
 
     def _state(self) -> list[Any]:
         return [*self.throttle.values(), *self.slack.values(), *self.threshold.values()]

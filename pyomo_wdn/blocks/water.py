@@ -1,7 +1,7 @@
 """The network itself: flows, heads, mass balance and limits."""
 
-import warnings
 from collections.abc import Iterable, Sequence
+from functools import partial
 from math import pi
 from numbers import Real
 from typing import Any
@@ -10,18 +10,19 @@ import numpy as np
 from pyomo.core import Any as Any_
 from pyomo.core import Constraint, Expression, NonNegativeReals, Param, Set, Var
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression
 
-from pyomo_wdn.blocks.base import Limit, PartData, SealedData, by_id, declare, rows, select
+from pyomo_wdn.blocks.base import Limit, PartData, SealedData, by_id, declare, keys, rows, select
 from pyomo_wdn.blocks.implied import attach_implied_bounds
 from pyomo_wdn.blocks.outflow import Leaks, PressureOutflow
 from pyomo_wdn.blocks.pipes import Pipes
 from pyomo_wdn.blocks.pumps import Pumps
+from pyomo_wdn.blocks.switching import triggered_controls
 from pyomo_wdn.blocks.valves import Valves
-from pyomo_wdn.errors import InputError, InputWarning
-from pyomo_wdn.hydraulics.simulation import _loadings
+from pyomo_wdn.errors import InputError
 from pyomo_wdn.network.headloss import Law, resolve_law
 from pyomo_wdn.network.network import Network
-from pyomo_wdn.network.period import Loading, Schedule
+from pyomo_wdn.network.period import Loading, Schedule, resolve_loadings
 
 
 class WaterNetworkData(SealedData):
@@ -39,7 +40,7 @@ class WaterNetworkData(SealedData):
     Each link's law equates its `drop` to a function of its flow. A link that passes water one way
     only (`one_way`) holds back the head `blocked` ≥ 0 while nothing flows (`shut`). The ends
     of a closed link are any head `apart`. Source heads, outflows and the flows of closed links are
-    fixed variables.
+    fixed variables. `supply` is the net flow out of each source.
     """
 
     def build(  # type: ignore[override]
@@ -58,16 +59,15 @@ class WaterNetworkData(SealedData):
         network.validate()
         self.network = network = network.copy()
         self._law = resolve_law(headloss, network.options)
-        schedule = self._resolve(_loadings(hours, loadings, 1))
+        schedule, loadings = Schedule(network), resolve_loadings(hours, loadings)
+        self._triggered = triggered_controls(schedule, self._law, loadings)
+        self._resolve(schedule, loadings)
+        self._reopened: set[str] = set()
         self._new_pipes: set[str] = set()
         self._max_velocity = by_id(max_velocity, network.pipes, "max_velocity", "a pipe")
         self._default_velocity = max_velocity if isinstance(max_velocity, Real) else None
         for name in (name for name, limit in self._max_velocity.items() if limit <= 0):
             raise InputError(f"max_velocity at {name!r} must be positive")
-        if schedule.pressure_controls:
-            links = ", ".join(sorted({control.link for control in schedule.pressure_controls}))
-            message = f"controls on junction pressure are left out of the model (links {links})"
-            warnings.warn(message, InputWarning, stacklevel=2)
 
         self._link_owner: dict[str, Any] = {}
         self._junction_owner: dict[str, Any] = {}
@@ -86,12 +86,13 @@ class WaterNetworkData(SealedData):
             self.demands._default = True
         attach_implied_bounds(self)
 
-    def _resolve(self, loadings: Sequence[Loading]) -> Schedule:
-        schedule = Schedule(self.network)
-        self._graph = schedule.graph
-        self._periods = [schedule.period(loading) for loading in loadings]
+    def _resolve(self, schedule: Schedule, loadings: Sequence[Loading]) -> None:
+        self._graph, remaining = schedule.graph, schedule.pressure_controls
+        self._periods = [
+            schedule.switched(schedule.period(loading), [c for c in controls if c in remaining])
+            for loading, controls in zip(loadings, self._triggered, strict=True)
+        ]
         self._position = {name: i for i, name in enumerate(self._graph.links)}
-        return schedule
 
     def _add_state(self) -> None:
         graph, network = self._graph, self.network
@@ -162,7 +163,7 @@ class WaterNetworkData(SealedData):
         self._extend(self.drop, key, lambda drop: drop - loss)
 
     def _add_balance(self) -> None:
-        graph, balances = self._graph, {}
+        graph, balances, supplies = self._graph, {}, {}
         ends = list(zip(graph.start.tolist(), graph.end.tolist(), strict=True))
         for t, flows in enumerate(self._flows):
             terms: list[list[Any]] = [[] for _ in graph.nodes]
@@ -172,9 +173,12 @@ class WaterNetworkData(SealedData):
             for name, inflow, outflow in zip(graph.nodes, terms, self._outflows[t], strict=False):
                 for taken in (outflow, *self.leaks.at(name, t)):
                     inflow.append(MonomialTermExpression((-1, taken)))
-                balances[name, t] = LinearExpression(inflow) == 0
+                balances[name, t] = EqualityExpression((LinearExpression(inflow), 0))
+            for name in self.sources:
+                supplies[name, t] = -LinearExpression(terms[graph.node_index[name]])
         self.balance = Constraint(self.junctions, self.periods, rule=balances)
-        self._seal(self.balance)
+        self.supply = Expression(self.sources, self.periods, initialize=supplies)
+        self._seal(self.balance, self.supply)
 
     def _add_limits(self, min_pressure: Limit, max_pressure: Limit) -> None:
         junctions = self.network.junctions
@@ -185,9 +189,10 @@ class WaterNetworkData(SealedData):
                 found = by_id(default, junctions, what, "a junction")
                 found |= by_id(own, junctions, what, "a junction")
                 limits |= {(name, t): limit for name, limit in found.items()}
-            self.add_component(what, Param(list(limits), initialize=limits, mutable=True))
-        self.floor = rows({k: self.pressure[k] >= p for k, p in self.min_pressure.items()})
-        self.ceiling = rows({k: self.pressure[k] <= p for k, p in self.max_pressure.items()})
+            self.add_component(what, Param(keys(limits), initialize=limits, mutable=True))
+        pressure, at_most = dict(self.pressure.items()), partial(InequalityExpression, strict=False)
+        self.floor = rows({k: at_most((p, pressure[k])) for k, p in self.min_pressure.items()})
+        self.ceiling = rows({k: at_most((pressure[k], p)) for k, p in self.max_pressure.items()})
         self._floors = {key: (row, row.expr) for key, row in self.floor.items()}
         self.velocity = Constraint(Any_)
         for name in self._max_velocity:
@@ -245,6 +250,12 @@ class WaterNetworkData(SealedData):
 
     def _existing_pipes(self) -> list[str]:
         return [name for name in self.network.pipes if name not in self._new_pipes]
+
+    def _in_service(self, links: Iterable[str]) -> list[str]:
+        """Those that the given network has open in some period."""
+        usable = np.any([period.usable for period in self._periods], axis=0)
+        candidates = self._new_pipes | self._reopened
+        return [name for name in links if usable[self._position[name]] and name not in candidates]
 
 
 def _is_default(block: Any) -> bool:

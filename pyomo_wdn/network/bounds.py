@@ -7,7 +7,8 @@ to another, so none of its links loses more head than the sources differ by.
 A district that hangs on one node, and has neither inflow nor pump, takes water only from that
 node and lies below its head.
 
-Water shut in by closed links has no determined head; it is taken to lie within the same bounds.
+Two things have no determined value, and are taken to lie within the same bounds: the head of water
+that closed links or valves shut in, and a flow that circles through valves without any loss.
 """
 
 from collections.abc import Callable, Sequence
@@ -87,10 +88,12 @@ def implied_bounds(
     ceiling = highest(outflow[0] < 0) + lift
     drawing = outflow[1] > 0
     troughs = np.maximum(given.head[0], dry)[drawing]
-    floor = min(troughs.min(initial=np.inf), lowest(outflow[0] < 0)) - lift
+    start = min([lowest(outflow[0] < 0), *(law.holds for law in laws)])
+    # A valve can lower still water, which draws nothing, to whatever limit that water has.
+    limits = given.head[0, np.isfinite(given.head[0])]
+    floor = min(troughs.min(initial=np.inf), limits.min(initial=np.inf), start) - lift
     if all(law.most for law in laws):
         losses = sum(law.most(flow[law.links])[known[law.links]].sum() for law in laws if law.most)
-        start = min([lowest(outflow[0] < 0), *(law.holds for law in laws)])
         floor = max(floor, start - losses - lift)
     flows = np.array([-flow, flow])
     heads = np.array([[floor], [ceiling]]).repeat(len(graph.nodes), axis=1)

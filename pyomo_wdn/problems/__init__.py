@@ -1,6 +1,7 @@
 """Recipes for common problems. Each returns a ConcreteModel, to add to or to solve as it is."""
 
 from collections.abc import Iterable
+from numbers import Integral
 from typing import Any
 
 from pyomo.core import ConcreteModel, Constraint, Objective
@@ -39,8 +40,8 @@ def valve_placement(
 
     The new ones go in `links`, by default any open pipe. Other arguments go to `WaterNetwork`.
     """
-    if count < 0:
-        raise InputError(f"the number of valves cannot be negative, as {count} is")
+    if not (isinstance(count, Integral) and count >= 0):
+        raise InputError(f"the number of valves must be a whole number from 0 up, not {count!r}")
     m = ConcreteModel("valve placement")
     m.water = WaterNetwork(network=network, **water)
     m.existing = ControlValves(water=m.water)

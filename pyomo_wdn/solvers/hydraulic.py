@@ -65,6 +65,9 @@ class HydraulicSolver(Solver):
         counts, values = {"iterations": iterations}, translation.values(x)
         note = f"the head is not unique at {listing(dict.fromkeys(floating))}" if floating else ""
         with assigned(values):
+            if stray := _broken_laws(networks, config.feasibility_tolerance):
+                message = f"the simulated state does not follow {listing(stray)}; {_INSTEAD}"
+                return Outcome(Summary("no_solution", message=message, counts=counts))
             if broken := _broken(translation, x, config.feasibility_tolerance):
                 status: Status = "no_solution" if floating else "infeasible"
                 message = "; ".join(
@@ -124,6 +127,14 @@ def _solve_definitions(program: Program, x: Floats) -> Floats:
             entries
         ]
     return x
+
+
+def _broken_laws(networks: list[ModelNetwork], tolerance: float) -> list[str]:
+    """The laws that the simulator only approximates. Its state then proves nothing."""
+    blocks = [block for network in networks for block in (network.water, *network.parts)]
+    laws = (block.component(name) for block in blocks for name in ("balance", "law"))
+    rows = (row for law in laws if law is not None for row in law.values() if row.active)
+    return [row.name for row in rows if breach(row) > tolerance]
 
 
 def _broken(translation: Translation, x: Floats, tolerance: float) -> list[str]:

@@ -13,7 +13,7 @@ from pyomo_wdn.algebra.translation import Translation, assigned
 from pyomo_wdn.arrays import Bools, Floats, Ints
 from pyomo_wdn.blocks.control import ControlValvesData, ThrottlesData
 from pyomo_wdn.blocks.expansion import CandidatePipesData
-from pyomo_wdn.blocks.implied import doubts, own_bounds, period_bounds
+from pyomo_wdn.blocks.implied import doubts, held_heads, own_bounds, period_bounds
 from pyomo_wdn.blocks.objectives import bounded_indices
 from pyomo_wdn.blocks.outflow import PressureOutflowData
 from pyomo_wdn.blocks.sizing import SizedPipesData
@@ -105,6 +105,12 @@ class ModelNetwork:
             columns = columns[columns >= 0]
             box.lower[columns] = np.fmax(box.lower[columns], lower)
             box.upper[columns] = np.fmin(box.upper[columns], upper)
+        for variable, size in held_heads(self.water, bounds_of):
+            column = self.translation.columns([variable])[0]
+            # A user's own bound may ask for more than any state needs.
+            if column >= 0 and box.lower[column] <= size and box.upper[column] >= -size:
+                box.lower[column] = max(box.lower[column], -size)
+                box.upper[column] = min(box.upper[column], size)
 
     def of_kind(self, kind: type) -> list[Any]:
         return [part for part in self.parts if isinstance(part, kind)]
@@ -165,9 +171,11 @@ class ModelNetwork:
             network.options = replace(network.options, pressure_driven=False)
             return Simulator(network, water._law)
         given = outflows[0]._relation
+        # Any other junction takes its whole outflow, as if its pressure always sufficed.
+        owned = np.isin(list(network.junctions), outflows[0]._own(outflows[0]._names))
         minimum, service = (
-            dict(zip(network.junctions, limits.tolist(), strict=True))
-            for limits in (given.minimum, given.service)
+            dict(zip(network.junctions, np.where(owned, limits, ample).tolist(), strict=True))
+            for limits, ample in ((given.minimum, -2e4), (given.service, -1e4))
         )
         return Simulator(
             network, water._law, outflow=given.relation, minimum=minimum, service=service
@@ -175,7 +183,6 @@ class ModelNetwork:
 
     def periods(self, x: Floats) -> list[Period]:
         """The periods with the model's demands, source heads and settings; x gives free ones."""
-
         water, periods = self.water, []
         count = water._graph.junction_count
         for t, period in enumerate(water._periods):
@@ -257,17 +264,21 @@ class ModelNetwork:
         """Give the head that each stopped link holds back to the variable that can take it."""
         water, held = self.water, state.multiplier.copy()
         closed = (design.lower == design.upper) | ~state.period.usable
+        left_out = {
+            name
+            for part in self.of_kind(CandidatePipesData)
+            for name, installed in part.installed.items()
+            if installed.value < 0.5
+        }
         for (name, when), apart in water.apart.items():
             if when == t:
                 i = water._position[name]
-                yield apart, held[i] if closed[i] else 0.0
+                yield apart, held[i] if name in left_out or not state.period.usable[i] else 0.0
         held[closed] = 0.0
         for (name, when), sign in water._direction.items():
             if when == t:
                 i = water._position[name]
                 blocked = max(-sign * held[i], 0.0) if abs(state.flow[i]) <= 1e-12 else 0.0
-                # A valve's loss gives way before the link holds any head back.
-                blocked = max(blocked - max(sign * design.loss[t, i], 0.0), 0.0)
                 held[i] += sign * blocked
                 yield water.blocked[name, t], blocked
         for part in self.of_kind(ThrottlesData):
