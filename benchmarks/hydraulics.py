@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_wdn.errors import BackendError, InputError, InputWarning
-from pyomo_wdn.hydraulics import NoSteadyState, Simulation, Simulator, simulate
+from pyomo_wdn.errors import InputWarning
+from pyomo_wdn.hydraulics import Simulation, Simulator, simulate
+from pyomo_wdn.hydraulics.simulator import TOLERANCE
 from pyomo_wdn.io.epanet import replay
 from pyomo_wdn.io.inp import read_inp
 from pyomo_wdn.network.graph import Graph
@@ -157,7 +158,10 @@ class _Epanet(NamedTuple):
 
 
 def _epanet(path: Path, accuracy: float | None = None) -> _Epanet | None:
-    """EPANET on the file as it is, at time zero; None if it stops with an error."""
+    """EPANET on the file as it is, at time zero; None if it stops with an error.
+
+    `solving` times openH (ordering and symbolic factorisation), initH and runH.
+    """
     from epanet import toolkit as en
 
     project = en.createproject()
@@ -189,14 +193,22 @@ def _epanet(path: Path, accuracy: float | None = None) -> _Epanet | None:
         en.deleteproject(project)
 
 
-def solved_by_epanet(data: Path) -> Iterator[tuple[Path, dict[str, float]]]:
-    """The files on which EPANET converges to credible heads, with those at an accuracy of 1e-5."""
+class Reference(NamedTuple):
+    """EPANET's heads with a file's `own` options, and at an accuracy of 1e-5 if it gets there."""
+
+    path: Path
+    own: dict[str, float]
+    tight: dict[str, float] | None
+
+
+def solved_by_epanet(data: Path) -> Iterator[Reference]:
+    """The files on which EPANET converges to credible heads."""
     for path in sorted((data / "networks").glob("*.[iI][nN][pP]")):
-        plain = _epanet(path)
+        own = _epanet(path)
         # Placeholder diameters and cut-off demands give heads far below any real one.
-        if plain and plain.converged and min(plain.head.values()) > -1e4:
+        if own and own.converged and min(own.head.values()) > -1e4:
             tight = _epanet(path, 1e-5)
-            yield path, (tight if tight and tight.converged else plain).head
+            yield Reference(path, own.head, tight.head if tight and tight.converged else None)
 
 
 def _table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
@@ -215,22 +227,17 @@ def _seconds(action: Callable[[], object], repeats: int = 1) -> float:
 
 
 def _agreement(data: Path) -> str:
-    rows: list[list[object]] = []
-    total, unique = 0, 0
-    for path, head in solved_by_epanet(data):
-        total += 1
-        try:
-            network = read_quietly(path)
-            result = simulate(network)
-            if not (differing := differing_heads(result, head)):
-                continue
-            theirs = replay(network)
-        except (InputError, NoSteadyState, BackendError) as error:
-            rows.append([path.name, "all", "", str(error), ""])
+    rows, own_matches, tight_matches = [], [], []
+    for path, own, tight in solved_by_epanet(data):
+        network = read_quietly(path)
+        result = simulate(network)
+        loose, strict = differing_heads(result, own), differing_heads(result, tight or own)
+        own_matches.append(not loose)
+        tight_matches += [not strict] if tight else []
+        if not (loose or strict):
             continue
-        determined = set(differing) - set(result.non_unique_heads[0])
-        unique += not determined
-        period, demand = result.states[0].period, pressure_demand(network)
+        theirs, period = replay(network), result.states[0].period
+        demand = pressure_demand(network)
         both = (
             errors_of(network, result),
             optimality_errors(network, period, theirs.head, theirs.flow, demand, slack=1e-5),
@@ -239,12 +246,14 @@ def _agreement(data: Path) -> str:
             f"{e.energy:.1g} m" + f" at {e.link}" * (e.energy > 0.01) + f", {e.mass:.1g} m³/s"
             for e in both
         ]
-        rows.append([path.name, len(differing), len(determined), *texts])
-    header = ["File", "Heads that differ", "Of them unique", "Our residuals", "EPANET's residuals"]
+        counts = f"{len(loose)} / {len(strict) if tight else '-'}"
+        rows.append([path.name, counts, len({*strict} - {*result.non_unique_heads[0]}), *texts])
+    header = ["File", "Heads that differ, own / 1e-5", "Unique", "Our residuals", "EPANET's"]
     return (
-        f"Of {total} files that EPANET solves, {total - len(rows)} match all its heads at time "
-        f"zero within 0.01 m + 1e-4 relative. Another {unique} match every unique head.\n\n"
-        + _table(header, rows)
+        "Files whose heads at time zero all match EPANET's within 0.01 m + 1e-4 relative: "
+        f"{sum(tight_matches)} of the {len(tight_matches)} that it solves to an accuracy of 1e-5, "
+        f"and {sum(own_matches)} of the {len(own_matches)} that it solves with their own options. "
+        "Its residuals are at the best accuracy that it reaches.\n\n" + _table(header, rows)
     )
 
 
@@ -278,21 +287,24 @@ def _speed(path: Path, network: Network) -> str:
         return max(abs(head[node] - exact.head[node, 0]) for node in unique)
 
     rows = []
-    for accuracy in (1e-3, 1e-5):
+    loosest_first = [10.0**-digits for digits in range(2, 11)]
+    # The last case is the default tolerance, which is far tighter than EPANET gets on this file.
+    for accuracy, tolerances in ((1e-3, loosest_first), (1e-5, loosest_first), (1e-5, [TOLERANCE])):
         reference = _epanet(path, accuracy)
         assert reference is not None
-        for tolerance in 10.0 ** -np.arange(2, 11):
+        for tolerance in tolerances:
             result = simulate(network, tolerance=tolerance)
             ours = error({node: result.head[node, 0] for node in unique})
             if ours <= error(reference.head):
                 break
         runs, times = [], []
-        for _ in range(10):
+        for _ in range(20):
             runs.append(_epanet(path, accuracy) or reference)
-            times.append(_seconds(lambda: simulate(network, tolerance=tolerance), 2))  # noqa: B023
+            times.append(_seconds(lambda: simulate(network, tolerance=tolerance)))  # noqa: B023
         theirs = min(run.solving for run in runs)
         rows.append(
             [
+                f"{accuracy:.0e} / {tolerance:.0e}",
                 f"{error(reference.head):.0e} / {ours:.0e}",
                 f"{reference.iterations} / {result.iterations}",
                 f"{1e3 * theirs:.0f} / {1e3 * min(times):.0f}",
@@ -302,10 +314,10 @@ def _speed(path: Path, network: Network) -> str:
     simulator = Simulator(network)
     period = simulator.period()
     again = _seconds(lambda: simulator.solve(period, tolerance=1e-3), 10)
-    reading = _seconds(lambda: read_quietly(path), 3)
+    reading = _seconds(lambda: read_quietly(path), 5)
     return (
         f"{path.stem}, EPANET / ours, from the network in memory to its state, set-up included.\n\n"
-        + _table(["Head error (m)", "Iterations", "CPU time (ms)", "Ratio"], rows)
+        + _table(["Tolerance", "Head error (m)", "Iterations", "CPU time (ms)", "Ratio"], rows)
         + f"\n\nA simulator that is already set up takes {1e3 * again:.0f} ms from a cold start. "
         f"`read_inp` takes {reading:.2f} s, and EPANET's reader "
         f"{min(run.reading for run in runs):.2f} s."

@@ -35,6 +35,8 @@ class Zones:
         # Zones are numbered by their highest node, and the last one has all known heads.
         self._root = roots
         self.all_fed = len(roots) == 1
+        ties = arcs.bounded[arcs.bounded < links]
+        self._ties = ties[self._zone[arcs.start[ties]] != self._zone[arcs.end[ties]]]
 
     def islands(self, arcs: Arcs, free: Bools, pinned: Ints) -> Ints | None:
         """Each node's island, named by one of its junctions, or −1; None if there is no island.
@@ -44,10 +46,10 @@ class Zones:
         if self.all_fed:
             return None
         fed = len(self._root) - 1
-        start, end = self._zone[arcs.start], self._zone[arcs.end]
-        joins = np.flatnonzero(free & (start != end))
-        start = np.concatenate([start[joins], self._zone[pinned]])
-        end = np.concatenate([end[joins], np.full(len(pinned), fed)])
+        outflows = arcs.link_count + np.flatnonzero(free[arcs.link_count :])
+        joins = np.concatenate([self._ties[free[self._ties]], outflows])
+        start = self._zone[np.concatenate([arcs.start[joins], pinned])]
+        end = np.concatenate([self._zone[arcs.end[joins]], np.full(len(pinned), fed)])
         label = components(fed + 1, start, end)
         if label.min() == fed:
             return None

@@ -172,12 +172,12 @@ def test_random_networks(seeds, tmp_path):
 
 def test_public_files(data):
     exact, different = 0, []
-    for path, head in solved_by_epanet(data):
+    for path, own, tight in solved_by_epanet(data):
         network = read_quietly(path)
         result = simulate(network)
-        errors, differing = errors_of(network, result), differing_heads(result, head)
+        errors, differing = errors_of(network, result), differing_heads(result, tight or own)
         assert errors.energy < 1e-5 and errors.mass < 1e-8, path.name
-        exact += not differing
+        exact += bool(tight) and not differing
         if set(differing) - set(result.non_unique_heads[0]):
             different.append(path.name)
     assert exact >= 87

@@ -199,3 +199,33 @@ def test_the_simulator_needs_neither_pyomo_nor_an_lp_solver():
         "print(*{'pyomo', 'scipy.optimize', 'highspy', 'networkx'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
+
+
+EDITS = {
+    "a pipe": lambda n: setattr(n.pipes["A-B"], "diameter", 0.05),
+    "a status": lambda n: setattr(n.pipes["A-B"], "status", "closed"),
+    "a leak": lambda n: setattr(n.pipes["A-B"], "leak_area", 1e-7),
+    "an emitter": lambda n: setattr(n.junctions["B"], "emitter", 1e-3),
+    "a demand": lambda n: setattr(n.junctions["B"].demands[0], "base", 0.02),
+    "a list": lambda n: n.junctions["B"].demands.clear(),
+    "a dict": lambda n: n.pipes.pop("A-B"),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS.values(), ids=EDITS)
+def test_an_edit_between_two_calls_counts(edit):
+    network, fresh = looped_town(), looped_town()
+    before = simulate(network)
+    edit(network)
+    edit(fresh)
+    assert before.head != simulate(network).head == simulate(fresh).head
+
+
+@pytest.mark.parametrize(
+    ("field", "value"), [("base", float("inf")), ("base", None), ("pattern", "nowhere")]
+)
+def test_a_faulty_demand_is_named(field, value):
+    network = looped_town()
+    setattr(network.junctions["B"].demands[0], field, value)
+    with pytest.raises(InputError, match="junction B: "):
+        simulate(network)

@@ -83,3 +83,9 @@ def test_a_law_is_resolved_against_the_networks_options():
         resolve_law("Colebrook", options)
     with pytest.raises(InputError, match="coefficient must be positive"):
         HazenWilliams(coefficient=-1)
+
+
+def test_long_arrays_give_the_same_losses_as_short_ones():
+    curves, flow = HazenWilliams().curves(100, 0.2, 120, 1), np.array([-0.3, 0, 1e-9, 0.02])
+    for long, short in zip(curves.evaluate(np.tile(flow, 500)), curves.evaluate(flow), strict=True):
+        assert long[:4] == pytest.approx(short, rel=1e-13, abs=0)
