@@ -117,30 +117,41 @@ def mccormick(products: Products, box: Box, implicit: Bools, size: int) -> Rows:
     return Rows.of(columns, coefficients, np.where(usable, upper, np.inf).ravel(), size)
 
 
-def tangents(program: Program, box: Box, x: Floats, worth: Floats) -> tuple[Rows | None, float]:
-    """Tangents that cut off x where a curve is convex or concave, and their total `worth`."""
-    curves = program.curves
-    lower, upper = box.arc_lower, box.arc_upper
-    at = np.clip(x[curves.arc_argument], lower, upper)
-    value, slope = curves.derivative(at, 0), curves.derivative(at, 1)
-    ends = curves.derivative(lower, 0) + curves.derivative(upper, 0)
-    convex = np.sign(ends - 2 * curves.derivative((lower + upper) / 2, 0))
-    arcs = np.flatnonzero(
-        (worth > 1e-3 * worth.max(initial=0))[curves.arc_curve]
-        & ~curves.arc_optional
-        & np.isnan(curves.middle_break(lower, upper))
-        & (at > lower)
-        & (at < upper)
-        & np.isfinite(slope + ends)
-        & (convex * (value - x[curves.arc_result]) > 1e-10 * abs(value))
-    )
-    if not len(arcs):
-        return None, 0.0
-    sign, slope, at, value = convex[arcs], slope[arcs], at[arcs], value[arcs]
-    rows = Rows.of(
-        np.column_stack([curves.arc_argument[arcs], curves.arc_result[arcs]]),
-        np.column_stack([sign * slope, -sign]),
-        sign * (slope * at - value) + 1e-13 * (abs(value) + abs(slope * at)),
-        program.size,
-    )
-    return rows, float(worth[curves.arc_curve[arcs]].sum())
+class Tangents:
+    """The tangents at a point to the curves that are convex or concave throughout a box."""
+
+    def __init__(self, program: Program, box: Box, x: Floats) -> None:
+        self.program, self.x = program, x
+        curves, lower, upper = program.curves, box.arc_lower, box.arc_upper
+        self.at = at = np.clip(x[curves.arc_argument], lower, upper)
+        self.value, self.slope = curves.derivative(at, 0), curves.derivative(at, 1)
+        ends = curves.derivative(lower, 0) + curves.derivative(upper, 0)
+        self.convex = np.sign(ends - 2 * curves.derivative((lower + upper) / 2, 0))
+        self.valid = (
+            ~curves.arc_optional
+            & np.isnan(curves.middle_break(lower, upper))
+            & (at > lower)
+            & (at < upper)
+            & np.isfinite(self.slope + ends)
+            & (self.convex != 0)
+        )
+
+    def rows(self, which: Bools) -> Rows | None:
+        curves, arcs = self.program.curves, np.flatnonzero(which & self.valid)
+        if not len(arcs):
+            return None
+        sign, slope, at, value = (a[arcs] for a in (self.convex, self.slope, self.at, self.value))
+        return Rows.of(
+            np.column_stack([curves.arc_argument[arcs], curves.arc_result[arcs]]),
+            np.column_stack([sign * slope, -sign]),
+            sign * (slope * at - value) + 1e-13 * (abs(value) + abs(slope * at)),
+            self.program.size,
+        )
+
+    def cuts(self, worth: Floats) -> tuple[Rows | None, float]:
+        """Those that cut off the point, and the total of their curves' `worth`."""
+        curves = self.program.curves
+        depth = self.convex * (self.value - self.x[curves.arc_result])
+        useful = (worth > 1e-3 * worth.max(initial=0))[curves.arc_curve]
+        useful &= self.valid & (depth > 1e-10 * abs(self.value))
+        return self.rows(useful), float(worth[curves.arc_curve[useful]].sum())

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr import value
 
@@ -108,7 +109,7 @@ class Reader:
             ratio = self._times(self._form(node.args[0]), self._raise(self._form(node.args[1]), -1))
             return self._fraction(ratio) if id(node) in self.fractions else ratio
         if isinstance(node, nodes.PowExpression):
-            return self._power(*map(self._form, node.args))
+            return self._power(node)
         if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in self._UNARY:
             return self._UNARY[node.getname()](self, self._form(node.args[0]))
         if node.is_fixed():
@@ -132,11 +133,12 @@ class Reader:
                 return self._scaled(other, factor)
         return self._monomial(left).times(self._monomial(right))
 
-    def _power(self, base: Form, exponent: Form) -> Form:
+    def _power(self, node: Any) -> Form:
+        base, exponent = map(self._form, node.args)
         if (constant := _constant(exponent)) is not None:
             return self._raise(base, constant)
-        column = None if _constant(base) is not None else self.columns.single(self._sum(base))
-        if column is not None and self.columns.depth[column] == 0 >= self.columns.lower[column]:
+        # A negative base is defined at whole exponents, which the logarithm would cut off.
+        if not (compute_bounds_on_expr(node.args[0])[0] or 0) > 0:
             raise Unsupported("a variable exponent needs a base with a positive lower bound")
         return self._exp(self._times(exponent, self._log(base)))
 
@@ -216,8 +218,8 @@ class Reader:
     def _sum(self, form: Form) -> Sum:
         if isinstance(form, Sum):
             return form
-        if Power(0, True) in form.powers.values():
-            raise Unsupported("the sign of a variable is not continuous")
+        if signs := [c for c, power in form.powers.items() if power.exponent == 0]:
+            return self._sum(self._without_sign(form, signs[0]))
         factors: list[tuple[int, Function]] = [(c, (p, ())) for c, p in form.powers.items()]
         factors += form.others
         if not factors or not form.coefficient:
@@ -232,6 +234,15 @@ class Reader:
         return Sum(
             0.0, {}, {(column, function, c): form.coefficient * w for c, w in weights.items()}
         )
+
+    def _without_sign(self, form: Monomial, column: int) -> Monomial:
+        """|x| / x is left over where powers cancel. It is constant if x keeps its sign."""
+        lower, upper = self.columns.lower[column], self.columns.upper[column]
+        if form.powers[column].odd and lower < 0 < upper:
+            raise Unsupported("the sign of a variable is not continuous")
+        sign = -1 if form.powers[column].odd and lower < 0 else 1
+        rest = {c: power for c, power in form.powers.items() if c != column}
+        return Monomial(sign * form.coefficient, rest, form.others)
 
     def _product(self, factors: list[tuple[int, Function]]) -> tuple[int, Function]:
         columns = self.columns

@@ -12,11 +12,16 @@ ROUNDING = 1e-11
 """Derived bounds move outwards by this share of their terms, far more than arithmetic can err."""
 
 
-def presolve(program: Program) -> tuple[Program, Box]:
-    """An equivalent program with fewer rows, and its box. Crossed bounds mean infeasibility."""
+def presolve(program: Program, tolerance: float = 0.0) -> tuple[Program, Box]:
+    """An equivalent program with fewer rows, and its box. Crossed bounds mean infeasibility.
+
+    A row of fixed columns need only hold within `tolerance`, as 0.1 + 0.2 = 0.3 does.
+    """
     lower, upper = program.lower.copy(), program.upper.copy()
     keep = np.ones(program.matrix.shape[0], bool)
     _fold_singletons(program, lower, upper, keep)
+    level = program.matrix @ np.where(lower == upper, lower, np.nan)
+    keep &= ~(abs(level - np.clip(level, program.row_lower, program.row_upper)) <= tolerance)
     curves = program.curves.decided(lower, upper, program.integer)
     folded = replace(program, lower=lower, upper=upper, curves=curves)
     box = Box.around(folded)
@@ -27,6 +32,12 @@ def presolve(program: Program) -> tuple[Program, Box]:
         row_lower=program.row_lower[keep],
         row_upper=program.row_upper[keep],
     ), box
+
+
+def loosen(program: Program, rows: int, amount: float) -> Program:
+    """The program with the limits of its first rows moved outwards."""
+    room = amount * (np.arange(len(program.row_lower)) < rows)
+    return replace(program, row_lower=program.row_lower - room, row_upper=program.row_upper + room)
 
 
 def restrict(program: Program, box: Box) -> tuple[Program, Box]:
@@ -117,6 +128,7 @@ def _fold_gates(program: Program, box: Box, keep: Bools) -> None:
             weight = dict(zip(columns.tolist(), coefficients.tolist(), strict=True))
             rest = np.array([weight.get(choice, 0.0) for choice in curves.arc_choice[arcs]])
             ends = np.array([program.row_lower[row] - rest, program.row_upper[row] - rest])
+            ends += ROUNDING * (abs(ends) + abs(rest)) * [[-1], [1]]
             ends /= coefficients[~gates][0]
             box.arc_lower[arcs] = np.maximum(box.arc_lower[arcs], ends.min(axis=0))
             box.arc_upper[arcs] = np.minimum(box.arc_upper[arcs], ends.max(axis=0))

@@ -7,6 +7,7 @@ with the box.
 """
 
 from dataclasses import dataclass, field
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,8 @@ class Relaxed:
     """A proven `bound`: +inf for an empty box, −inf where the LP failed.
 
     The other fields are set only if the LP was solved. The prices are those of a unit error in
-    each curve's or product's value.
+    each curve's or product's value. `unbounded` means that a checked ray lowers the cost without
+    end; x is then any point of the LP.
     """
 
     bound: float
@@ -90,6 +92,7 @@ class Relaxation:
         )
         self.implicit = (uses[products.result] == 1) & ~products.quotient
         self.implicit &= program.depth[products.result] > 0
+        self.hidden = frozenset(products.result[self.implicit].tolist())
         kept = np.ones(n, bool)
         kept[wanted[own]] = kept[products.result[self.implicit]] = False
         self.kept = np.flatnonzero(kept)
@@ -206,7 +209,7 @@ class BoxRelaxation:
         scaled = (matrix if active.all() else matrix[self.active]) @ self.map
         scaled.data *= scale[scaled.indices]
         sides = ((side - level)[active] * scale for side in (row_lower, row_upper))
-        self.lp = LinearProgram(scaled, lower, upper, *sides)
+        self.lp = LinearProgram(scaled, lower, upper, *sides, implied=len(self.vertices))
 
     def _can_bind(self, matrix: Any, magnitudes: Any, lower: Floats, upper: Floats) -> Bools:
         """The rows that the box does not imply; few big-M rows are left once a design is fixed."""
@@ -230,9 +233,14 @@ class BoxRelaxation:
         direction /= size
         if not lp.matrix.nnz:
             return self._solve_box(base, direction, size)
+        deadline = perf_counter() + seconds
         for afresh in (False, True):
+            if (seconds := deadline - perf_counter()) <= 0:
+                break
             r.solves += 1
             answer = r.backend.minimise(direction, seconds, afresh)
+            if not np.isfinite(answer.point.sum() + answer.duals.sum()):
+                continue
             if answer.status == "infeasible" and lp.refutes(answer.duals):
                 return np.inf, answer, direction
             if answer.status == "optimal":
@@ -241,8 +249,7 @@ class BoxRelaxation:
                     answer.duals = np.zeros(self.rows.shape[0])
                     answer.duals[self.active] = duals * self.row_scale * size
                     return base - 1e-14 * abs(base) + bound * size, answer, reduced * size
-        unbounded = answer.status == "unbounded"
-        return -np.inf, Answer.without_point("unbounded" if unbounded else "failed"), direction
+        return -np.inf, Answer.without_point("failed"), direction
 
     def _solve_box(
         self, base: float, direction: Floats, size: float
@@ -272,10 +279,13 @@ class BoxRelaxation:
     def solve(self, seconds: float) -> Relaxed:
         """Bound the program's objective."""
         r, program = self.relaxation, self.relaxation.program
+        started = perf_counter()
         bound, answer, reduced = self._solve(r.cost, seconds)
         bound += program.offset
+        if bound == -np.inf and np.isinf(self.lp.upper - self.lp.lower).any():
+            return self._without_bound(seconds - (perf_counter() - started))
         if answer.status != "optimal":
-            return Relaxed(bound, Start(self.start.cuts), unbounded=answer.status == "unbounded")
+            return Relaxed(bound, Start(self.start.cuts))
         first, last = r.matrix.shape[0], r.matrix.shape[0] + 4 * len(program.products)
         start = Start(self.start.cuts)
         if self.lp.matrix.nnz and (basis := r.backend.basis()) is not None:
@@ -295,8 +305,32 @@ class BoxRelaxation:
             reduced,
         )
 
+    def _without_bound(self, seconds: float) -> Relaxed:
+        """The duals prove nothing, so look for a point and for a ray."""
+        r, start = self.relaxation, Start(self.start.cuts)
+        bound, answer, _ = self._solve(np.zeros(len(r.cost)), seconds / 2)
+        if answer.status != "optimal":
+            return Relaxed(np.inf if bound == np.inf else -np.inf, start)
+        cone = self.lp.directions()
+        cost = (self.map_transpose @ r.cost) * (cone.lower < cone.upper)
+        cost /= abs(cost).max() or 1.0
+        ray = -np.sign(cost)
+        if cone.matrix.nnz:
+            r.backend.load(cone)
+            ray = r.backend.minimise(cost, seconds / 2).point
+        return Relaxed(
+            -np.inf,
+            start,
+            self._point(answer),
+            np.zeros(len(r.program.curves)),
+            np.zeros(len(r.program.products)),
+            unbounded=len(ray) > 0 and self.lp.descends(cost, ray),
+        )
+
     def extreme(self, column: int, sign: float, seconds: float) -> tuple[float, Floats | None]:
         """A proven lower bound on sign · x[column], and the LP's point."""
+        if column in self.relaxation.hidden:
+            return -np.inf, None
         cost = np.zeros(len(self.shift))
         cost[column] = sign
         bound, answer, _ = self._solve(cost, seconds)

@@ -212,7 +212,8 @@ class Exp(Shape):
     slope = curvature = value
 
     def preimage(self, low: Floats, high: Floats, x: Interval, p: Floats) -> Interval:
-        ends = np.log(np.maximum([low, high], 0.0))
+        # Near underflow, a value no longer tells its argument.
+        ends = np.log([np.where(low > 1e-300, low, 0.0), np.maximum(high, 1e-300)])
         return np.maximum(x[0], ends[0]), np.minimum(x[1], ends[1])
 
 
@@ -273,8 +274,12 @@ class Polynomial(Shape):
         return values.min(axis=0), values.max(axis=0)
 
     def preimage(self, low: Floats, high: Floats, x: Interval, p: Floats) -> Interval:
-        # Cauchy's radius holds every crossing of a level; beyond it the leading term decides.
-        *rest, leading = self.coefficients
-        size = max(map(abs, rest))
-        above, below = 1 + (size + abs(high)) / leading, 1 + (size + abs(low)) / leading
-        return np.maximum(x[0], -(below if len(rest) % 2 else above)), np.minimum(x[1], above)
+        # Fujiwara's radius holds every crossing of a level; beyond it the leading term decides.
+        constant, *rest, leading = self.coefficients
+        degree = len(rest) + 1
+        size = max(abs(c / leading) ** (1 / (degree - i)) for i, c in enumerate(rest, 1))
+        below, above = (
+            2 * np.maximum(size, abs((constant - level) / leading) ** (1 / degree))
+            for level in (low, high)
+        )
+        return np.maximum(x[0], -(below if degree % 2 else above)), np.minimum(x[1], above)

@@ -52,7 +52,7 @@ class Gurobi:
         columns = model.addMVar(
             len(lp.lower) + len(ranged),
             lb=np.concatenate([lp.lower, lp.row_lower[ranged]]),
-            ub=np.concatenate([lp.upper, lp.row_upper[ranged]]),
+            ub=np.concatenate([lp.needed_upper, lp.row_upper[ranged]]),
             vtype=np.where(np.pad(integer, (0, len(ranged))), "I", "C"),
         )
         rows = model.addMConstr(sparse.hstack([lp.matrix, slacks], "csr"), columns, sense, side)
@@ -85,7 +85,8 @@ class Gurobi:
             return Answer("optimal", self._columns.X[: self._size], self._rows.Pi)
         if model.Status == codes.INFEASIBLE:
             return Answer("infeasible", np.empty(0), self._rows.FarkasDual)
-        return Answer.without_point("unbounded" if model.Status == codes.UNBOUNDED else "failed")
+        unbounded = model.Status in (codes.UNBOUNDED, codes.INF_OR_UNBD)
+        return Answer.without_point("unbounded" if unbounded else "failed")
 
     def basis(self) -> Bools | None:
         columns, rows = self._columns.VBasis == 0, self._rows.CBasis == 0

@@ -9,6 +9,7 @@ from pyomo_wdn.arrays import Bools, Floats
 from pyomo_wdn.backends.linear import Answer, LinearProgram
 
 _STATUS = np.array([highspy.HighsBasisStatus.kNonbasic, highspy.HighsBasisStatus.kBasic], object)
+_UNBOUNDED = (highspy.HighsModelStatus.kUnbounded, highspy.HighsModelStatus.kUnboundedOrInfeasible)
 _DUAL, _PRIMAL = 1, 4
 # Our LPs come scaled and nearly solved, so set-up would cost more than the pivots.
 _WARM = {"presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
@@ -32,7 +33,7 @@ def _pass(highs: Any, lp: LinearProgram, cost: Floats, integer: Bools) -> bool:
         0.0,
         cost,
         lp.lower,
-        lp.upper,
+        lp.needed_upper,
         lp.row_lower,
         lp.row_upper,
         matrix.indptr,
@@ -96,8 +97,7 @@ class Highs:
             _, found, ray = highs.getDualRay()
             if found:
                 return Answer("infeasible", np.empty(0), np.array(ray))
-        unbounded = status == highspy.HighsModelStatus.kUnbounded
-        return Answer.without_point("unbounded" if unbounded else "failed")
+        return Answer.without_point("unbounded" if status in _UNBOUNDED else "failed")
 
     def basis(self) -> Bools | None:
         rows, columns = self._lp.matrix.shape

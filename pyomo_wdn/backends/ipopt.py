@@ -46,14 +46,17 @@ def minimise(
     callbacks = SimpleNamespace(
         intermediate=intermediate, **{name: getattr(smooth, name) for name in _CALLBACKS}
     )
+    # Ipopt refuses more equations than unknowns, even if they agree.
+    equal = smooth.row_lower == smooth.row_upper
+    room = 1e-9 * equal * (equal.sum() > len(start))
     problem = cyipopt.Problem(
         len(start),
         len(smooth.row_lower),
         callbacks,
         smooth.lower,
         smooth.upper,
-        smooth.row_lower,
-        smooth.row_upper,
+        smooth.row_lower - room,
+        smooth.row_upper + room,
     )
     for name, value in {**_OPTIONS, "max_iter": iterations}.items():
         problem.add_option(name, value)

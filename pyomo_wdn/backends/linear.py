@@ -13,16 +13,42 @@ BACKENDS = ("highs", "gurobi")
 
 @dataclass
 class LinearProgram:
-    """The feasible set row_lower ≤ matrix · z ≤ row_upper, lower ≤ z ≤ upper, well scaled."""
+    """The feasible set row_lower ≤ matrix · z ≤ row_upper, lower ≤ z ≤ upper, well scaled.
+
+    The rows imply the upper bounds of the last `implied` columns. Proofs use those bounds, but
+    backends do not get them: with thousands to flip, one pivot of HiGHS can take many seconds.
+    """
 
     matrix: sparse.csc_array
     lower: Floats
     upper: Floats
     row_lower: Floats
     row_upper: Floats
+    implied: int = 0
 
     def __post_init__(self) -> None:
         self._transpose = self.matrix.T
+
+    @property
+    def needed_upper(self) -> Floats:
+        upper = self.upper.copy()
+        tail = upper[len(upper) - self.implied :]
+        tail[tail > 0] = np.inf
+        return upper
+
+    def directions(self) -> "LinearProgram":
+        """The directions in which the set has no end, cut to the unit box."""
+        ends = (self.lower, self.upper, self.row_lower, self.row_upper)
+        lower, upper, *rows = (np.where(np.isinf(end), end, 0.0) for end in ends)
+        return LinearProgram(self.matrix, np.sign(lower), np.sign(upper), *rows)
+
+    def descends(self, cost: Floats, ray: Floats) -> bool:
+        """Whether the cost falls without end along a ray, from any point of the set."""
+        cone = self.directions()
+        ray = np.clip(np.where(abs(ray) > 1e-14, ray, 0.0), cone.lower, cone.upper)
+        level, noise = self.matrix @ ray, 1e-11 * (abs(self.matrix) @ abs(ray))
+        inside = (level >= cone.row_lower - noise) & (level <= cone.row_upper + noise)
+        return bool(inside.all() and cost @ ray < -1e-9 * (abs(cost) @ abs(ray)))
 
     def certify(self, cost: Floats, duals: Floats) -> tuple[float, Floats, Floats]:
         """(bound on cost · z, reduced costs, duals used), by weak duality.
@@ -36,8 +62,10 @@ class LinearProgram:
         end = np.where(reduced > 0, self.lower, self.upper)
         unbounded = np.isinf(end)
         if unbounded.any():
-            # A free column's reduced cost is zero only up to rounding.
-            if abs(reduced[unbounded]).max() > 1e-9 * max(1.0, abs(duals).max(initial=0)):
+            # A free column's reduced cost is zero only up to the rounding of its own terms.
+            sizes = abs(duals) + 1e-4 * abs(duals).max(initial=0)
+            noise = 1e-10 * (abs(cost) + abs(self._transpose) @ sizes)
+            if (abs(reduced) > noise)[unbounded].any():
                 return -np.inf, reduced, duals
             end[unbounded] = reduced[unbounded] = 0.0
         terms = np.concatenate([duals * np.where(usable, side, 0.0), reduced * end])

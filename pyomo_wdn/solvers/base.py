@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timezone
 from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,12 +41,14 @@ _STOPS = {
 
 
 def number(lowest: float = 0.0) -> Callable[[Any], float]:
-    def domain(given: Any) -> float:
-        if not float(given) >= lowest:  # refuses NaN too
-            raise ValueError(f"expected a number from {lowest:g} up, not {given!r}")
-        return float(given)
+    """An option's domain. It is no closure, since results hold their options and must pickle."""
+    return partial(_at_least, lowest)
 
-    return domain
+
+def _at_least(lowest: float, given: Any) -> float:
+    if not float(given) >= lowest:  # refuses NaN too
+        raise ValueError(f"expected a number from {lowest:g} up, not {given!r}")
+    return float(given)
 
 
 def options(**own: tuple[Any, Callable[[Any], Any], str]) -> Any:

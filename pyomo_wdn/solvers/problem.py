@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_wdn.algebra.presolve import presolve
+from pyomo_wdn.algebra.presolve import loosen, presolve
 from pyomo_wdn.algebra.program import Box, Program
 from pyomo_wdn.algebra.propagation import Propagator
 from pyomo_wdn.algebra.translation import Translation
@@ -14,6 +14,7 @@ from pyomo_wdn.solvers.networks import ModelNetwork, hints, water_networks
 from pyomo_wdn.solvers.run import Outcome, Run, Status, Stop, Summary
 
 ROOT_ROUNDS = 200
+_WIDE = 1e4
 
 
 class Task:
@@ -29,10 +30,11 @@ class Task:
         self.on_improvement: Callable[[], None] = lambda: None
 
     def first_point(self) -> Floats:
-        """The middle of the box."""
-        box = self.box
-        middle = np.nan_to_num((box.lower + box.upper) / 2, nan=0.0, posinf=1.0, neginf=-1.0)
-        return np.clip(middle, box.lower, box.upper)
+        """The middle of the box, or a point near zero where a range is too wide to tell much."""
+        lower, upper = self.box.lower, self.box.upper
+        return np.where(
+            upper - lower <= _WIDE, (lower + upper) / 2, np.clip(0.0, lower + 1, upper - 1)
+        )
 
     def offer(self, point: Floats | None) -> bool:
         """Keep a point if, rounded and lifted, it is feasible and better. True if feasible."""
@@ -72,14 +74,21 @@ class Problem(Task):
         self.random = np.random.default_rng(config.seed)
         waters = water_networks(model)
         self.translation = translation = Translation(model, hints(waters))
-        super().__init__(*presolve(translation.program), run, config.feasibility_tolerance)
-        self.original = translation.program
-        self.networks = [ModelNetwork(water, translation) for water in waters]
+        networks = [ModelNetwork(water, translation) for water in waters]
+        tolerance, rows = config.feasibility_tolerance, len(translation.constraints)
         self.empty = translation.contradiction
-        if not self.empty:
-            self.offer(translation.current_point())
-            if not self._derive_bounds():
-                self.empty = "the bounds and constraints contradict each other"
+        # Rows may contradict each other by less than the tolerance, as when variables are fixed
+        # at an earlier solution. Such a model is searched with that much room.
+        for room in (0.0, 0.001 * tolerance, 0.1 * tolerance, 0.99 * tolerance):
+            program = loosen(translation.program, rows, room)
+            super().__init__(*presolve(program, tolerance - room), run, tolerance)
+            self.original, self.networks = translation.program, networks
+            if self.empty:
+                return
+            if self._derive_bounds():
+                self.offer(translation.current_point())
+                return
+        self.empty = "the bounds and constraints contradict each other"
 
     def _derive_bounds(self) -> bool:
         """Propagation and the networks' implied bounds feed each other."""

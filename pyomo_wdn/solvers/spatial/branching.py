@@ -127,7 +127,7 @@ class Branching:
         return None
 
     def _splittable(self, box: Box) -> Bools:
-        size = np.minimum(abs(box.lower), abs(box.upper))
+        size = abs(np.clip(0.0, box.lower, box.upper))
         floor = 1e-9 * np.maximum(size, np.minimum(self.root_width, 1.0) * 1e-3)
         return ~(box.upper - box.lower <= floor)
 

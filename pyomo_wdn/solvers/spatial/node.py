@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from pyomo_wdn.algebra.envelopes import join, tangents
+from pyomo_wdn.algebra.envelopes import Rows, Tangents, join
 from pyomo_wdn.algebra.program import Box
 from pyomo_wdn.algebra.relaxation import Relaxation, Relaxed, Start
 from pyomo_wdn.arrays import Floats, Ints
@@ -28,6 +28,10 @@ class Target:
     abs_gap: float
     ceiling: float = np.inf
     proven: float = np.inf
+    finest: float = 1e-9  # bounds are rounded outwards, so no smaller relative gap would close
+
+    def allowance(self, value: float) -> float:
+        return max(self.abs_gap, min(max(self.rel_gap, self.finest), 1) * abs(value))
 
     @property
     def cutoff(self) -> float:
@@ -36,9 +40,7 @@ class Target:
         if value == np.inf:
             return self.ceiling
         # Slightly inside the gap, which rounding in a caller's own formula then cannot exceed.
-        return min(
-            self.ceiling, value - 0.999 * max(self.abs_gap, min(self.rel_gap, 1) * abs(value))
-        )
+        return min(self.ceiling, value - 0.999 * self.allowance(value))
 
     def use(self) -> float:
         """The cutoff, for a step that discards points by it."""
@@ -64,7 +66,7 @@ class Bounding:
         )
         self.relaxation = Relaxation(self.program, backend)
         self.branching = Branching(self.program, self.propagator.chains, self.task.box)
-        self._takes_tangents = not self.program.curves.optional.all()
+        self.takes_tangents = not self.program.curves.optional.all()
 
     def relax(self, box: Box, start: Start) -> Relaxed:
         """Propagate, solve the LP, add tangents while they pay, and fix by reduced cost."""
@@ -74,20 +76,31 @@ class Bounding:
                 return Relaxed(np.inf, start)
             lp = self.relaxation.over(box.copy(), start)
             relaxed = lp.solve(self.run.remaining)
-            if relaxed.x is None or relaxed.bound >= target.cutoff:
+            if relaxed.x is None or not -np.inf < relaxed.bound < target.cutoff:
                 break
             lp.fix_by_reduced_cost(relaxed, target.use(), box)
             gap = target.gap(relaxed.bound)
-            if not self._takes_tangents or relaxed.bound - bound < 0.1 * gap or self.run.over():
+            if not self.takes_tangents or relaxed.bound - bound < 0.1 * gap or self.run.over():
                 break
             errors = self.branching.errors(relaxed)[0]
-            cuts, worth = tangents(self.program, lp.box, relaxed.x, errors * relaxed.curve_price)
+            tangents = Tangents(self.program, lp.box, relaxed.x)
+            cuts, worth = tangents.cuts(errors * relaxed.curve_price)
             if worth < 0.2 * gap:
                 break
+            if bound == -np.inf:
+                cuts = join(cuts, self._tangents_at_best(lp.box))
             bound, start = relaxed.bound, relaxed.start
             start = Start(join(start.cuts, cuts), start.columns, start.rows)
         relaxed.bound = max(relaxed.bound, bound)
         return relaxed
+
+    def _tangents_at_best(self, box: Box) -> Rows | None:
+        """On a convex part, these give at once the bound that other cuts only approach."""
+        best, columns = self.task.best, self.program.curves.argument
+        if best is None or ((best < box.lower) | (best > box.upper))[columns].mean() > 0.5:
+            return None
+        tangents = Tangents(self.program, box, best)
+        return tangents.rows(tangents.valid)
 
     def errors_by_chain(self, box: Box, relaxed: Relaxed) -> Floats:
         """By leading column, what the errors of the terms that depend on it are worth."""

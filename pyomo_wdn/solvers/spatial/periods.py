@@ -63,7 +63,8 @@ class Separated:
 
     @property
     def unbounded(self) -> bool:
-        return any(search.unbounded for search in self.searches)
+        solved = all(search.task.best is not None for search in self.searches)
+        return solved and any(search.unbounded for search in self.searches)
 
     @property
     def finished(self) -> bool:
@@ -85,7 +86,7 @@ class Separated:
             own = Task(part.program, Box.around(part.program), task.run, task.tolerance / 10)
             if task.best is not None:
                 own.offer(task.best[part.copies[0]])
-            self.searches.append(self._nested(Target(own, 0.0, 0.0)))
+            self.searches.append(self._nested(Target(own, 0.0, 0.0, finest=1e-10)))
         self.started = True
 
     def advance(self) -> float:
@@ -113,7 +114,7 @@ class Separated:
         target, own = self.target, self.searches[i].target
         total, value = self._total(), target.task.value
         least = min(abs(total), abs(value)) if total * value > 0 and np.isfinite(total) else 0.0
-        own.abs_gap = 0.9 * max(target.abs_gap, target.rel_gap * least) / self.copies.sum()
+        own.abs_gap = 0.9 * target.allowance(least) / self.copies.sum()
         others = self.constant + float(np.delete(self.copies * self._bounds(), i).sum())
         room = (target.cutoff - others) / self.copies[i]
         if np.isfinite(room):

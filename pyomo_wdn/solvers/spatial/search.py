@@ -111,14 +111,17 @@ class Search:
         if node.side is None and self._separate(node, box, None):
             return [node]
         relaxed = self.bounding.relax(box, node.start)
-        if relaxed.unbounded:
-            return self._follow_ray(box, node)
+        if relaxed.unbounded and (children := self._follow_ray(box, node, relaxed)) is not None:
+            return children
         if node.side:
             self.bounding.record(node.side, node.parent_bound, relaxed.bound)
+        known = self.task.value
         if self._is_open(relaxed):
             self._find_solutions(relaxed)
         if self._is_open(relaxed) and self._separate(node, box, relaxed):
             return [node]
+        if self._is_open(relaxed) and self.task.value < known and self.bounding.takes_tangents:
+            relaxed = self.bounding.relax(box, relaxed.start)
         if self._is_open(relaxed) and self._should_tighten(node, box, relaxed):
             relaxed = self._tighten(node, box, relaxed)
         if self.current >= self.target.cutoff:
@@ -138,7 +141,11 @@ class Search:
         assert relaxed.x is not None
         x, heuristics = relaxed.x, self.heuristics
         whole = abs(x - np.round(x))[self.program.integer].max(initial=0) <= INTEGRALITY
-        if (whole and self.task.offer(x)) or not self.methods.heuristics:
+        # A feasible point that leaves the node open is still worth a local solve.
+        done = whole and self.task.offer(x)
+        if done and (heuristics.settled or self.current >= self.target.cutoff):
+            return
+        if not self.methods.heuristics:
             return
         share = HEURISTIC_SHARE if self.target.cutoff < np.inf else 1.0
         if whole and heuristics.settled:
@@ -149,6 +156,8 @@ class Search:
     def _should_tighten(self, node: Node, box: Box, relaxed: Relaxed) -> bool:
         """Below the root, OBBT is for errors spread over more columns than splits could narrow."""
         if not self.methods.obbt or (node.depth and self.nodes < self._obbt_due):
+            return False
+        if relaxed.bound == -np.inf:
             return False
         if node.depth == 0:
             return True
@@ -197,13 +206,25 @@ class Search:
         self.unbounded = parts.unbounded
         return self._close(node.bound) if parts.finished else [node]
 
-    def _follow_ray(self, box: Box, node: Node) -> list[Node]:
+    def _follow_ray(self, box: Box, node: Node, relaxed: Relaxed) -> list[Node] | None:
         """The LP is unbounded. So is the model at any solution in the box, unless the ray breaks a
-        product that a split would make linear."""
+        product that a split would make linear. None if the box has yet to show a solution."""
         if split := self.bounding.branching.open_product(box):
             return [
                 Node(node.bound, -next(self._order), box, Start(), s, node.depth + 1) for s in split
             ]
-        self.heuristics.search(np.clip(self.task.first_point(), box.lower, box.upper))
+        self._find_solutions(relaxed)
+        program, products = self.program, self.program.products
+        pairs = products.take(program.switched | program.complementary)
+        factors = np.concatenate([pairs.left, pairs.right])
+        fixed = factors[box.lower[factors] == box.upper[factors]]
+        # The ray holds wherever these factors have the values that made their products linear.
+        if not any(
+            x is not None
+            and np.allclose(x[fixed], box.lower[fixed], 0, 1e-9)
+            and self.task.offer(x)
+            for x in (self.task.best, relaxed.x)
+        ):
+            return None
         self.unbounded = True
         return self._close(node.bound)

@@ -63,10 +63,17 @@ def bound_columns(problem: Task, backend: LinearBackend, cutoff: float) -> bool:
     linear = Relaxation(replace(program, curves=Curves([], program.integer)), backend)
     if not problem.propagator.tighten(box, cutoff, ROOT_ROUNDS):
         return False
-    empty = np.empty(0)
-    plain = Box(box.lower, box.upper, empty, empty)
-    columns, products = unbounded_columns(program, box), program.products
-    columns = np.union1d(columns, products.right[np.isin(products.left, columns)])  # divisors
-    return tighten_by_optimisation(
-        linear, plain, Start(), cutoff, columns, problem.run
-    ) and problem.propagator.tighten(box, cutoff, ROOT_ROUNDS)
+    empty, missing = np.empty(0), np.inf
+    # Each new bound gives envelopes, which may bound more.
+    while (left := np.isinf([box.lower, box.upper]).sum()) < missing:
+        if not len(unbounded_columns(program, box)):
+            break
+        missing = left
+        columns = np.flatnonzero(program.nonlinear & np.isinf(box.upper - box.lower))
+        plain = Box(box.lower, box.upper, empty, empty)
+        if not (
+            tighten_by_optimisation(linear, plain, Start(), cutoff, columns, problem.run)
+            and problem.propagator.tighten(box, cutoff, ROOT_ROUNDS)
+        ):
+            return False
+    return True
