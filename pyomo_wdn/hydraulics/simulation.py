@@ -92,9 +92,6 @@ def simulate(
     return Simulation(simulator.graph, states, perf_counter() - started)
 
 
-_loadings = resolve_loadings
-
-
 def _limits(links: list[str], limits: Mapping[str, FlowLimit]) -> tuple[Floats, Floats]:
     index = dict(zip(links, range(len(links)), strict=True))
     lower, upper = np.full(len(links), -inf), np.full(len(links), inf)

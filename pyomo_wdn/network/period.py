@@ -239,8 +239,3 @@ class Schedule:
         forward = (status != CLOSED) & ~(empty[graph.start] | full[graph.end])
         backward = (status != CLOSED) & ~(one_way | full[graph.start] | empty[graph.end])
         return forward, backward
-
-
-def resolve_period(network: Network, loading: Loading | None = None) -> Period:
-    """One period of a network. For several, keep a `Schedule`."""
-    return Schedule(network).period(loading)

@@ -6,7 +6,7 @@ from pyomo_wdn.errors import InputError
 from pyomo_wdn.network.elements import Control, Demand
 from pyomo_wdn.network.graph import Graph, components
 from pyomo_wdn.network.network import Network
-from pyomo_wdn.network.period import ACTIVE, CLOSED, OPEN, Loading, resolve_period
+from pyomo_wdn.network.period import ACTIVE, CLOSED, OPEN, Loading, Schedule
 
 
 @pytest.fixture
@@ -26,12 +26,12 @@ def network():
 
 def test_patterns_factors_and_overrides(network):
     network.options.demand_multiplier = 2
-    period = resolve_period(network, Loading(hour=4.5, demand_factor=3, demands={"B": 0.5}))
+    period = Schedule(network).period(Loading(hour=4.5, demand_factor=3, demands={"B": 0.5}))
     assert period.demand == pytest.approx([6 * 0.021, 0.5])
     assert period.head.tolist() == [100, 43]
     assert period.setting[2] == 2
     network.options.default_pattern, network.options.pattern_start = "day", 7200
-    period = resolve_period(network)
+    period = Schedule(network).period()
     assert not period.demand.any()
     assert period.status.tolist() == [OPEN, OPEN, CLOSED, ACTIVE]
 
@@ -40,7 +40,7 @@ def test_patterns_factors_and_overrides(network):
     ("head", "fills", "drains"), [(43, True, True), (45, False, True), (41, True, False)]
 )
 def test_directions(network, head, fills, drains):
-    period = resolve_period(network, Loading(heads={"T": head}))
+    period = Schedule(network).period(Loading(heads={"T": head}))
     assert period.forward.tolist() == [True, fills, True, True]
     assert period.backward.tolist() == [False, drains, False, False]
 
@@ -53,10 +53,10 @@ def test_only_controls_that_act_at_time_zero_apply(network):
         Control("pump", "clocktime", 3600, setting=0.8),
         Control("riser", "above", 4, "T", status="closed"),
     ]
-    period = resolve_period(network, Loading(hour=1))
+    period = Schedule(network).period(Loading(hour=1))
     assert period.status.tolist() == [OPEN, OPEN, OPEN, ACTIVE]
     assert period.setting[2:].tolist() == [0.8, 25]
-    assert not resolve_period(network, Loading(heads={"T": 44})).usable[1]
+    assert not Schedule(network).period(Loading(heads={"T": 44})).usable[1]
 
 
 @pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def test_only_controls_that_act_at_time_zero_apply(network):
 )
 def test_bad_loadings_are_refused(network, arguments, message):
     with pytest.raises(InputError, match=message):
-        resolve_period(network, Loading(**arguments))
+        Schedule(network).period(Loading(**arguments))
 
 
 @pytest.mark.parametrize("seed", range(5))
