@@ -5,6 +5,7 @@ import numpy as np
 from pyomo_wdn.algebra.program import Box
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.solvers.nonlinear import LocalSearch
+from pyomo_wdn.solvers.placement.swaps import Swaps
 from pyomo_wdn.solvers.problem import Task
 from pyomo_wdn.solvers.resizing import Resizing
 
@@ -17,6 +18,7 @@ class Heuristics:
         self.local = LocalSearch(problem, max_iterations)
         self.simulated = [network for network in problem.networks if network.simulator]
         self.resizing = [r for network in self.simulated if (r := Resizing.of(problem, network))]
+        self._unplaced = list(self.simulated)
         self._tried: set[bytes] = set()
         self._work = 0
         program = problem.program
@@ -35,10 +37,20 @@ class Heuristics:
     def search(self, x: Floats) -> None:
         """Round a point, improve its design, and solve what is left."""
         self.try_integers(x, rounded=self._round(x))
+        self.place_valves(self.problem.best if self.problem.best is not None else x)
         for resizing in self.resizing:
             for design in resizing.search(x):
                 if self.try_integers(design):
                     break
+
+    def place_valves(self, x: Floats | None = None) -> None:
+        """Search the placements and settings of valves, once; x gives the other decisions."""
+        while self._unplaced and not self.problem.run.over():
+            if swaps := Swaps.of(self.problem, self._unplaced.pop(), self.local):
+                start = self.problem.best if x is None else x
+                for point in swaps.search(self.problem.first_point() if start is None else start):
+                    self.try_integers(point)
+                self._work += swaps.work
 
     def try_integers(self, x: Floats, rounded: Box | None = None) -> bool:
         """Find the continuous variables for a point's integers. True if that is feasible."""

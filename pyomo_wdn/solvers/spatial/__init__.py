@@ -14,7 +14,8 @@ from pyomo_wdn.solvers.problem import Problem
 from pyomo_wdn.solvers.run import Outcome, Run, Status, Stop
 from pyomo_wdn.solvers.spatial.node import Target
 from pyomo_wdn.solvers.spatial.progress import Progress
-from pyomo_wdn.solvers.spatial.search import Methods, Search
+from pyomo_wdn.solvers.spatial.proofs import Proofs
+from pyomo_wdn.solvers.spatial.search import Methods
 from pyomo_wdn.solvers.spatial.tightening import bound_columns, unbounded_columns
 
 
@@ -36,9 +37,9 @@ class GlobalSolver(Solver):
         heuristics = None if problem.empty else Heuristics(problem)
         if heuristics is None or not _bound_root(problem, target, methods, heuristics):
             return _outcome(problem, target, min(target.proven, problem.value), "finished", 0, 0)
-        search = Search(target, methods, heuristics)
-        search.add(problem.box.copy())
+        search = Proofs(problem, target, methods, heuristics)
         progress = Progress(problem, search)
+        search.start()
         limit = np.inf if config.node_limit is None else config.node_limit
         while not (search.finished or run.over() or search.nodes >= limit):
             search.step()

@@ -1,0 +1,1 @@
+"""Valve placement: a local search for good designs, and bounds on whole sets of placements."""

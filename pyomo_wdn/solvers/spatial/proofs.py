@@ -1,0 +1,82 @@
+"""The searches that apply to a problem, run in turns. The best of their bounds counts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_wdn.solvers.heuristics import Heuristics
+from pyomo_wdn.solvers.placement.prover import PlacementSearch
+from pyomo_wdn.solvers.placement.sites import Sites
+from pyomo_wdn.solvers.problem import Task
+from pyomo_wdn.solvers.spatial.node import Target
+from pyomo_wdn.solvers.spatial.search import Methods, Search
+
+HEAD_START = 8.0  # seconds for the screening of placements, whose first steps are cheap
+LEADER = 6.0  # times the other's work for the search with the better bound
+
+
+class Proofs:
+    """The plain search takes any model. Screening is far stronger on valves, but it ignores most
+    of a user's own rows, so which one leads is left to their results."""
+
+    def __init__(
+        self, task: Task, target: Target, methods: Methods, heuristics: Heuristics
+    ) -> None:
+        self.task, self.target, self.methods, self.heuristics = task, target, methods, heuristics
+        self.plain = Search(replace(target), methods, heuristics)
+        self.plain.add(task.box.copy())
+        self.searches: list[Search | PlacementSearch] = [self.plain]
+        self.placement: PlacementSearch | None = None
+
+    def start(self) -> None:
+        task, heuristics = self.task, self.heuristics if self.methods.heuristics else None
+        sites = None if task.run.over() else Sites.of(task, self.methods.backend)
+        if heuristics and task.networks:
+            if sites and not sites.forced:
+                heuristics.try_integers(
+                    np.where(task.program.integer, task.box.lower, task.first_point())
+                )
+            if (not sites or sites.forced) and not heuristics.resizing:
+                heuristics.place_valves()
+        if sites:
+            survivors = Search(replace(self.target), self.methods, self.heuristics)
+            self.placement = PlacementSearch(sites, survivors, heuristics)
+            self.searches.append(self.placement)
+
+    @property
+    def bound(self) -> float:
+        return max(search.bound for search in self.searches)
+
+    @property
+    def open(self) -> list:
+        return max(self.searches, key=lambda search: search.bound).open
+
+    @property
+    def nodes(self) -> int:
+        return sum(search.nodes for search in self.searches)
+
+    @property
+    def solves(self) -> int:
+        return sum(search.solves for search in self.searches)
+
+    @property
+    def unbounded(self) -> bool:
+        return any(search.unbounded for search in self.searches)
+
+    @property
+    def finished(self) -> bool:
+        done = all(search.finished for search in self.searches)
+        return done or self.unbounded or (self.nodes > 0 and self.bound >= self.target.cutoff)
+
+    def step(self) -> None:
+        plain, placement = self.plain, self.placement
+        if placement is None or placement.finished:
+            return plain.step()
+        # Estimates stand in for the clock, so that runs repeat.
+        each = 1.5e-3 + 4e-6 * self.task.program.matrix.shape[0]
+        ours = placement.screening.seconds + 2e-3 * placement.solves
+        theirs = each * plain.solves + (HEAD_START if placement.screening.sites.free else 0.1)
+        ratio = LEADER if placement.bound >= plain.bound else 1 / LEADER
+        if plain.finished or ours < theirs * (ratio if plain.solves else 1):
+            return placement.step()
+        return plain.step()
