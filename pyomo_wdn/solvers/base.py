@@ -56,7 +56,11 @@ def options(**own: tuple[Any, Callable[[Any], Any], str]) -> Any:
     config = BranchAndBoundConfig()
     shared = {
         "time_limit": (None, number(), "Seconds after which the best solution is returned."),
-        "rel_gap": (1e-4, number(), "Stop at |objective − bound| ≤ rel_gap · |objective|."),
+        "rel_gap": (
+            1e-4,
+            number(),
+            "Stop at |objective − bound| ≤ rel_gap · |objective|; 0 is 1e-9.",
+        ),
         "abs_gap": (1e-9, number(), "Stop at |objective − bound| ≤ abs_gap."),
         "feasibility_tolerance": (
             1e-6,
@@ -182,6 +186,10 @@ class Solver(SolverBase):
         extra = {"status": summary.status, "gap": summary.gap, "message": str(summary)}
         for name, value in {**extra, **summary.counts}.items():
             results.extra_info[name] = value
+        # Results must pickle. Streams do not, nor do Pyomo's settings before their first reading.
+        config.tee = []
+        for settings in (config, results):
+            settings.value()
         if config.raise_exception_on_nonoptimal_result and summary.status not in (
             "optimal",
             "solved",

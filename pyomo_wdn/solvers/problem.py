@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_wdn.algebra.domains import step_inside
 from pyomo_wdn.algebra.presolve import loosen, presolve
 from pyomo_wdn.algebra.program import Box, Program
 from pyomo_wdn.algebra.propagation import Propagator
@@ -27,6 +28,7 @@ class Task:
         self.networks: list[ModelNetwork] = []
         self.best: Floats | None = None
         self.value = np.inf
+        self.magnitude = 0.0  # of the terms that add up to the value
         self.on_improvement: Callable[[], None] = lambda: None
 
     def first_point(self) -> Floats:
@@ -38,6 +40,9 @@ class Task:
 
     def offer(self, point: Floats | None) -> bool:
         """Keep a point if, rounded and lifted, it is feasible and better. True if feasible."""
+        return self._offer(point, repair=True)
+
+    def _offer(self, point: Floats | None, repair: bool) -> bool:
         if point is None:
             return False
         program, integer = self.original, self.original.integer
@@ -49,8 +54,9 @@ class Task:
         value = program.objective(x)
         if value < self.value - 1e-12 * abs(value):
             if not self._confirm(x):
-                return False
+                return repair and self._offer(step_inside(program, x), repair=False)
             self.best, self.value = x, value
+            self.magnitude = float(abs(program.cost) @ abs(x)) + abs(program.offset)
             self.on_improvement()
         return True
 

@@ -31,7 +31,9 @@ class Target:
     finest: float = 1e-9  # bounds are rounded outwards, so no smaller relative gap would close
 
     def allowance(self, value: float) -> float:
-        return max(self.abs_gap, min(max(self.rel_gap, self.finest), 1) * abs(value))
+        """The gap that counts as closed at an objective value."""
+        rounding = self.finest * max(abs(value), 0.1 * self.task.magnitude)
+        return max(self.abs_gap, min(self.rel_gap, 1) * abs(value), rounding)
 
     @property
     def cutoff(self) -> float:

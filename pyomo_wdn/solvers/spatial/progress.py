@@ -9,7 +9,8 @@ from pyomo_wdn.solvers.problem import Problem
 
 
 class Tree(Protocol):
-    nodes: int
+    @property
+    def nodes(self) -> int: ...
 
     @property
     def open(self) -> Sized: ...
