@@ -26,6 +26,7 @@ class Hints:
 
     known: Mapping[int, Known] = field(default_factory=dict)
     fractions: frozenset[int] = frozenset()
+    zeros: tuple[tuple[Any, Any], ...] = ()  # (block, an expression that the rows make zero)
 
 
 class Unsupported(Exception):

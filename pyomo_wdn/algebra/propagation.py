@@ -26,7 +26,7 @@ class _Least:
 
 
 def _outwards(values: Floats) -> Floats:
-    return values * np.where(values > 0, 1 + ROUNDING, 1 - ROUNDING)
+    return values * (1 + np.copysign(ROUNDING, values))
 
 
 class Propagator:

@@ -112,6 +112,7 @@ class Relaxation:
         self.row_lower = np.concatenate([program.row_lower, copied < 0])
         self.row_upper = np.concatenate([program.row_upper, copied < 0])
         self.by_column = self.matrix.tocsc()
+        self.transpose = self.by_column.T
         self.magnitudes = abs(self.matrix)
         self.cost = np.pad(program.cost, (0, size - n))
 
@@ -225,7 +226,9 @@ class BoxRelaxation:
             active[: len(self.start.rows)] |= ~self.start.rows
         return np.array(active)
 
-    def _solve(self, cost: Floats, seconds: float) -> tuple[float, Answer, Floats]:
+    def _solve(
+        self, cost: Floats, seconds: float, enough: float = np.inf
+    ) -> tuple[float, Answer, Floats]:
         """Minimise cost · x: (bound, the backend's answer with unscaled duals, reduced costs)."""
         r, lp = self.relaxation, self.lp
         base, direction = float(cost @ self.shift), self.map_transpose @ cost
@@ -238,11 +241,17 @@ class BoxRelaxation:
             if (seconds := deadline - perf_counter()) <= 0:
                 break
             r.solves += 1
-            answer = r.backend.minimise(direction, seconds, afresh)
+            # The margin covers the backend's perturbation of the costs.
+            limit = np.inf if afresh else (enough - base) / size + 1e-3
+            answer = r.backend.minimise(direction, seconds, afresh, limit)
             if not np.isfinite(answer.point.sum() + answer.duals.sum()):
                 continue
             if answer.status == "infeasible" and lp.refutes(answer.duals):
                 return np.inf, answer, direction
+            if answer.status == "exceeds":
+                bound = base - 1e-14 * abs(base) + lp.certify(direction, answer.duals)[0] * size
+                if bound > enough:
+                    return bound, answer, direction
             if answer.status == "optimal":
                 bound, reduced, duals = lp.certify(direction, answer.duals)
                 if bound > -np.inf or afresh:
@@ -276,12 +285,15 @@ class BoxRelaxation:
             x[w] = np.clip(x[hidden.left] * x[hidden.right], box.lower[w], box.upper[w])
         return x
 
-    def solve(self, seconds: float) -> Relaxed:
-        """Bound the program's objective."""
+    def solve(self, seconds: float, cutoff: float = np.inf) -> Relaxed:
+        """Bound the program's objective. A bound above `cutoff` may come without a point."""
         r, program = self.relaxation, self.relaxation.program
         started = perf_counter()
-        bound, answer, reduced = self._solve(r.cost, seconds)
-        bound += program.offset
+        cost = program.cost
+        terms = (cost * np.where(cost > 0, self.box.upper, self.box.lower))[cost != 0]
+        most = float(terms.sum() + 1e-6 * (1 + abs(terms).sum()))  # no point of the box costs more
+        bound, answer, reduced = self._solve(r.cost, seconds, min(cutoff - program.offset, most))
+        bound = np.inf if bound > most else bound + program.offset
         if bound == -np.inf and np.isinf(self.lp.upper - self.lp.lower).any():
             return self._without_bound(seconds - (perf_counter() - started))
         if answer.status != "optimal":
@@ -296,11 +308,12 @@ class BoxRelaxation:
             binding = ~rows[last : last + (len(cuts) if cuts else 0)]
             rows = np.concatenate([rows[:last], np.zeros(binding.sum(), bool)])
             start = Start(cuts.take(binding) if cuts else None, columns, rows)
+        by_row = r.transpose if self.rows is r.by_column else self.rows.T
         return Relaxed(
             bound,
             start,
             self._point(answer),
-            abs(r.cost - answer.duals @ self.rows)[r.result_slot],
+            abs(r.cost - by_row @ answer.duals)[r.result_slot],
             abs(answer.duals[first:last]).reshape(4, -1).sum(axis=0),
             reduced,
         )

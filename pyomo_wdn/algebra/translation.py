@@ -62,6 +62,7 @@ class Translation:
         self._index: dict[int, int | None] = {}
         self._columns = Columns()
         self._origin: dict[int, Any] = {}
+        self._zeros = hints.zeros if hints else ()
         self._reader = Reader(self._columns, self._visit, hints or Hints())
         with PauseGC():
             self.program = self._read()
@@ -118,6 +119,8 @@ class Translation:
         for i, constraint in enumerate(self.constraints):
             if i not in rows:
                 rows[i] = self._row(constraint, parts[i])
+        for block, zero in self._zeros:
+            rows[len(rows)] = self._row(block, (0.0, zero, 0.0))
         goal = Sum() if self.objective is None else self._sum(self.objective, self.objective.expr)
         return _assemble(self._columns, [rows[i] for i in range(len(rows))], goal, self.sign)
 

@@ -53,9 +53,12 @@ def _darcy_breaks(parameters: bytes) -> Floats:
     curvatures[:, 0] += 2 * minor / resistance
     points = np.ones((5, len(reynolds)))
     points[4] = 2
-    for i, cubic in enumerate(curvatures):
-        roots = np.clip(real_roots(cubic), 1, 2)
-        points[1 : 1 + len(roots), i] = roots
+    cubics, which = np.unique(curvatures, axis=0, return_inverse=True)
+    roots = np.ones((3, len(cubics)))
+    for i, cubic in enumerate(cubics):
+        found = np.clip(real_roots(cubic), 1, 2)
+        roots[: len(found), i] = found
+    points[1:4] = roots[:, which.ravel()]
     flows = points * LAMINAR_LIMIT / reynolds
     return np.vstack([-flows, 0 * reynolds, flows])
 

@@ -72,7 +72,9 @@ class Gurobi:
             self._columns.VBasis = np.where(columns, 0, at)
             self._rows.CBasis = np.where(rows, 0, -1)
 
-    def minimise(self, cost: Floats, seconds: float, afresh: bool = False) -> Answer:
+    def minimise(
+        self, cost: Floats, seconds: float, afresh: bool = False, enough: float = np.inf
+    ) -> Answer:
         model, codes = self._model, self._api.GRB
         if afresh:
             model.reset(1)

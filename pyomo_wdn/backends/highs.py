@@ -52,7 +52,9 @@ class Highs:
     def load(self, lp: LinearProgram, basis: Bools | None = None) -> None:
         self._lp, self._start, self._loaded = lp, basis, False
 
-    def minimise(self, cost: Floats, seconds: float, afresh: bool = False) -> Answer:
+    def minimise(
+        self, cost: Floats, seconds: float, afresh: bool = False, enough: float = np.inf
+    ) -> Answer:
         highs = self._highs
         rows, columns = self._lp.matrix.shape
         if self._loaded and not afresh:
@@ -68,6 +70,8 @@ class Highs:
         # HiGHS's clock runs on over all solves of one instance.
         highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 1e-3))
         highs.setOptionValue("simplex_iteration_limit", 1000 + 20 * (rows + columns))
+        # On an empty LP the dual simplex can diverge for a long time before it finds a ray.
+        highs.setOptionValue("objective_bound", enough)
         if afresh:
             self._set(_CAREFUL)
         highs.run()
@@ -93,6 +97,8 @@ class Highs:
         if status == highspy.HighsModelStatus.kOptimal:
             solution = highs.getSolution()
             return Answer("optimal", np.array(solution.col_value), np.array(solution.row_dual))
+        if status == highspy.HighsModelStatus.kObjectiveBound:
+            return Answer("exceeds", np.empty(0), np.array(highs.getSolution().row_dual))
         if status == highspy.HighsModelStatus.kInfeasible:
             _, found, ray = highs.getDualRay()
             if found:

@@ -21,7 +21,7 @@ _OPTIONS = {
     "constr_viol_tol": 1e-8,
     "acceptable_constr_viol_tol": 1e-7,
     "acceptable_iter": 5,
-    "bound_relax_factor": 1e-10,
+    "bound_relax_factor": 1e-12,
     "mu_strategy": "adaptive",
     "mumps_pivot_order": 0,  # AMD: repeatable, and the quickest on networks
     "mumps_mem_percent": 200,
@@ -60,6 +60,12 @@ def minimise(
     )
     for name, value in {**_OPTIONS, "max_iter": iterations}.items():
         problem.add_option(name, value)
-    point, _ = problem.solve(np.array(start, float))
+    found, _ = problem.solve(np.array(start, float))
+    point, earlier = np.clip(found, smooth.lower, smooth.upper), 0
+    # Ipopt strays beyond bounds by a little, which a large coefficient makes a lot.
+    if abs(smooth.constraints(found) - smooth.constraints(point)).max(initial=0) > 1e-7:
+        earlier = taken
+        problem.add_option("bound_relax_factor", 0.0)
+        point = np.clip(problem.solve(point)[0], smooth.lower, smooth.upper)
     problem.close()
-    return np.clip(point, smooth.lower, smooth.upper), taken
+    return point, earlier + taken

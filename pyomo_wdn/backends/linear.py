@@ -83,7 +83,7 @@ class LinearProgram:
 class Answer:
     """A backend's claim. `duals` is a dual ray where it claims infeasibility."""
 
-    status: Literal["optimal", "infeasible", "unbounded", "failed"]
+    status: Literal["optimal", "infeasible", "exceeds", "unbounded", "failed"]
     point: Floats
     duals: Floats
 
@@ -96,8 +96,13 @@ class LinearBackend(Protocol):
     def load(self, lp: LinearProgram, basis: Bools | None = None) -> None:
         """Take an LP, and which of its columns, then rows, are basic at the start."""
 
-    def minimise(self, cost: Floats, seconds: float, afresh: bool = False) -> Answer:
-        """Solve from the last basis, or `afresh` with every numerical safeguard."""
+    def minimise(
+        self, cost: Floats, seconds: float, afresh: bool = False, enough: float = np.inf
+    ) -> Answer:
+        """Solve from the last basis, or `afresh` with every numerical safeguard.
+
+        A backend may stop, with duals only, once they show that the cost `exceeds` `enough`.
+        """
 
     def basis(self) -> Bools | None:
         """The basic columns, then rows, after a solve."""

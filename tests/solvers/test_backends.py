@@ -15,6 +15,7 @@ LIES = {
     "fails": lambda a, noise: Answer.without_point("failed"),
     "unbounded": lambda a, noise: Answer.without_point("unbounded"),
     "infeasible": lambda a, noise: Answer("infeasible", a.point, noise(a.duals)),
+    "exceeds": lambda a, noise: Answer("exceeds", a.point, noise(a.duals)),
     "wrong duals": lambda a, noise: Answer(a.status, a.point, noise(a.duals)),
     "wrong point": lambda a, noise: Answer(a.status, noise(a.point), a.duals),
     "nan point": lambda a, noise: Answer(a.status, a.point * np.nan, a.duals),
@@ -31,6 +32,8 @@ def test_bounds_stay_valid_when_the_backend_lies(lie, share, monkeypatch):
         answer = minimise(*arguments)
         if random.random() > share:
             return answer
+        if not len(answer.duals):
+            answer.duals = np.zeros(len(arguments[0]._lp.row_lower))
         return LIES[lie](answer, lambda values: values + random.normal(size=len(values)))
 
     monkeypatch.setattr(Highs, "minimise", lying)

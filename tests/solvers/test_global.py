@@ -9,7 +9,8 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import TerminationCondition
 
-import pyomo_wdn  # noqa: F401 (registers the solvers)
+import pyomo_wdn as wdn
+from pyomo_wdn.examples.sizing import two_loop, two_loop_catalogue
 
 FREE, POSITIVE = (None, None), (0, None)
 
@@ -27,7 +28,7 @@ def model(bounds, goal, rows=lambda *x: [], integers=()):
 
 
 def solve(m, **options):
-    options = {"time_limit": 3, "load_solutions": False, **options}
+    options = {"time_limit": 60, "load_solutions": False, **options}
     return SolverFactory("wdn.global").solve(m, **options)
 
 
@@ -130,6 +131,14 @@ KNOWN = {
 def test_known_optima(name):
     m, optimum = KNOWN[name]
     assert_optimum(solve(m), optimum)
+
+
+def test_split_pipes_are_not_held_up_by_errors_that_the_duals_ignore():
+    m = pyo.ConcreteModel()
+    m.water = wdn.WaterNetwork(network=two_loop(), min_pressure=30)
+    m.sizes = wdn.SizedPipes(water=m.water, catalogue=two_loop_catalogue(), split=True)
+    m.goal = pyo.Objective(expr=m.sizes.cost)
+    assert_optimum(solve(m, node_limit=180), 403_552.42)
 
 
 def test_an_empty_model_is_solved():

@@ -50,6 +50,13 @@ def test_known_optima(name):
     assert solve(m.clone()).incumbent_objective == pytest.approx(optimum, abs=1e-6)
 
 
+def test_a_large_coefficient_does_not_magnify_ipopts_slack_at_a_bound():
+    m = model(
+        [(0, 1), (0, 9)], lambda a, x: (x - 2) ** 2 + 1e9 * a, lambda a, x: [x - 1e8 * a == 3]
+    )
+    assert solve(m, starts=1).incumbent_objective == pytest.approx(1, abs=1e-4)
+
+
 def test_integers_are_whole():
     m = model([(0, 9), FREE], lambda i, x: (i - 2.3) ** 2 + (x - i) ** 2, integers=[0])
     assert solve(m).incumbent_objective == pytest.approx(0.09)

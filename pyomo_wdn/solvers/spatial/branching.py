@@ -14,7 +14,11 @@ INTEGRALITY = 1e-6
 # While the terms' errors are worth more than this share of the gap, integers wait: each of their
 # branches would have to narrow the same flows again.
 SPATIAL_FIRST = 0.5
-UNPRICED = 1e-6  # the share of the gap that an error is worth where the duals ignore it
+RELIABLE = 2  # times that each side of a split is solved before its record is trusted
+PULL = 0.5  # how far a split moves from the middle towards the LP's point
+# The share of the gap that errors are worth where the duals ignore them. Without it, small priced
+# errors would be split for ever while a wide interval holds the bound down.
+UNPRICED = 0.2
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,7 @@ class Branching:
             self.totals[:, self.kind[side.key[1]]] += max(gain, 0.0), side.weight
 
     def is_tried(self, split: Split) -> bool:
-        return min(self.counts[side.key] for side in split) >= 1
+        return min(self.counts[side.key] for side in split) >= RELIABLE
 
     def errors(self, relaxed: Relaxed) -> tuple[Floats, Floats]:
         """How far each curve and each product is from its true value."""
@@ -158,6 +162,7 @@ class Branching:
         def priced(error: Floats, price: Floats, result: Ints) -> Floats:
             size = abs(x[result])
             relative = np.minimum(error / np.clip(span[result] + 1e-9 * size, 1e-300, 1e3), 1.0)
+            relative /= max(1.0, np.nansum(relative))
             return np.where(error > 1e-11 * size, error * price + UNPRICED * gap * relative, 0.0)
 
         by_curve = priced(curve_error, relaxed.curve_price, curves.result)
@@ -272,4 +277,4 @@ def _inside(lower: float, upper: float, near: float | None) -> float:
         end = lower if np.isfinite(lower) else upper if np.isfinite(upper) else None
         return 0.0 if end is None else end + (1 + abs(end)) * (1 if end == lower else -1)
     middle = (lower + upper) / 2
-    return middle if near is None else middle + 0.5 * (near - middle)
+    return middle if near is None else middle + PULL * (near - middle)

@@ -14,6 +14,8 @@ from pyomo_wdn.solvers.problem import Task
 from pyomo_wdn.solvers.spatial.branching import Branching, Side, Split, score
 from pyomo_wdn.solvers.spatial.tightening import tighten_by_optimisation
 
+ROUNDS = 3  # of propagation before each LP
+SEGMENTS = 2  # of each arc's outline
 CUT_ROUNDS = 20
 LOOKAHEAD = 4  # untried splits whose sides are solved before one is chosen
 OBBT_WORK = 2e5  # columns tightened in one round, times the LP's rows
@@ -66,7 +68,7 @@ class Bounding:
             self.task.propagator,
             self.task.run,
         )
-        self.relaxation = Relaxation(self.program, backend)
+        self.relaxation = Relaxation(self.program, backend, SEGMENTS)
         self.branching = Branching(self.program, self.propagator.chains, self.task.box)
         self.takes_tangents = not self.program.curves.optional.all()
 
@@ -74,10 +76,10 @@ class Bounding:
         """Propagate, solve the LP, add tangents while they pay, and fix by reduced cost."""
         target, bound = self.target, -np.inf
         for _ in range(CUT_ROUNDS):
-            if not self.propagator.tighten(box, target.use(), 3):
+            if not self.propagator.tighten(box, target.use(), ROUNDS):
                 return Relaxed(np.inf, start)
             lp = self.relaxation.over(box.copy(), start)
-            relaxed = lp.solve(self.run.remaining)
+            relaxed = lp.solve(self.run.remaining, target.cutoff)
             if relaxed.x is None or not -np.inf < relaxed.bound < target.cutoff:
                 break
             lp.fix_by_reduced_cost(relaxed, target.use(), box)

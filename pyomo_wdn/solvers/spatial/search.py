@@ -15,11 +15,11 @@ from pyomo_wdn.algebra.relaxation import Relaxed, Start
 from pyomo_wdn.backends.linear import LinearBackend
 from pyomo_wdn.solvers.heuristics import Heuristics
 from pyomo_wdn.solvers.spatial.branching import INTEGRALITY, Side
-from pyomo_wdn.solvers.spatial.node import Bounding, Target
+from pyomo_wdn.solvers.spatial.node import ROUNDS, Bounding, Target
 from pyomo_wdn.solvers.spatial.periods import Separated
 
 MEMORY = 400e6  # bytes of open nodes, beyond which the search goes depth first
-HEURISTIC_SHARE = 0.25  # of the LP solves
+HEURISTIC_SHARE = 0.5  # of the LP solves
 OBBT_PAYS = 0.1  # the share of the gap that a round must close to earn another
 OBBT_TIME = 0.25  # of the time left, for one node
 
@@ -127,6 +127,9 @@ class Search:
         if self.current >= self.target.cutoff:
             return self._close(self.current)
         sides = self.bounding.split(box, relaxed, self.current)
+        # What the reduced costs removed is propagated once, for both sides.
+        if sides and not self.task.propagator.tighten(box, self.target.use(), ROUNDS):
+            return []
         children = [
             Node(bound, -next(self._order), box, relaxed.start, side, node.depth + 1, relaxed.bound)
             for side, bound in sides
