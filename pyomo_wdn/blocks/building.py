@@ -1,0 +1,223 @@
+"""The supply pipes of a building, sized for least cost."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
+from math import inf, isfinite, pi, sqrt
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from pyomo.core import Binary, Expression, Param, PositiveReals, Set, Var, value
+
+from pyomo_wdn.arrays import Floats
+from pyomo_wdn.blocks.base import Limit, SealedData, by_id, declare, keys, rows
+from pyomo_wdn.blocks.formulas import weighted
+from pyomo_wdn.errors import InputError, ModelError
+from pyomo_wdn.network.building import (
+    DIAMETER_EXPONENT,
+    FLOW_EXPONENT,
+    BuildingDesign,
+    BuildingPipe,
+    Circuits,
+    StandardSizes,
+    require_number,
+    upstream_paths,
+)
+
+
+class BuildingPipingData(SealedData):
+    """The diameters of one critical circuit, or of a whole branched building, in m.
+
+    `available_head` is the head at the entry above elevation 0. Each end of a branch needs its
+    `min_pressure`; a mapping gives it by node. Costs are polynomials in the diameter, from the
+    constant up: `pipe_cost` for a metre, `valve_cost` for a valve.
+
+        loss = flamant · flow^1.75 / D^4.75 · ((1 + fittings) · length + valves · valve_length · D)
+        pressure = available_head − elevation − Σ loss upstream ≥ min_pressure      `floor`
+        cost = Σ length · pipe_cost(D) + valves · valve_cost(D)
+
+    The velocity limits, and with `comfort` D ≥ 0.4 · flow^0.37, are the bounds of `diameter`.
+    Given standard `sizes`, each bound moves inwards to one. With `standard` too, each pipe takes
+    exactly one of them by `choice[pipe, size]`, and the model is linear.
+    """
+
+    available_head: Any
+    min_pressure: Any
+    floor: Any
+    _elevation: Floats
+
+    def build(  # type: ignore[override]
+        self,
+        *,
+        pipes: Mapping[str, BuildingPipe],
+        available_head: float,
+        pipe_cost: Sequence[float],
+        valve_cost: Sequence[float] = (),
+        min_pressure: Limit = 0.0,
+        elevations: Mapping[str, float] | None = None,
+        sizes: Iterable[float] | None = None,
+        standard: bool = False,
+        min_velocity: Limit = 0.5,
+        max_velocity: Limit = 2.0,
+        comfort: bool = False,
+        flamant: float = 0.00085463,
+        fittings: float = 0.25,
+        valve_length: float = 580.0,
+    ) -> None:
+        paths = upstream_paths(pipes)
+        self._pipes = pipes = dict(pipes)
+        flamant = require_number(flamant, "flamant", positive=True)
+        length, flow, valves = np.array([(p.length, p.flow, p.valves) for p in pipes.values()]).T
+        gradient = flamant * flow**FLOW_EXPONENT
+        prices = zip_longest(
+            _numbers(pipe_cost, "pipe_cost"), _numbers(valve_cost, "valve_cost"), fillvalue=0.0
+        )
+        self._circuits = Circuits(
+            length,
+            gradient * length * (1 + require_number(fittings, "fittings")),
+            gradient * valves * require_number(valve_length, "valve_length"),
+            np.array([a * length + b * valves for a, b in prices] or [0 * length]),
+            paths,
+        )
+        self._sizes = [] if sizes is None else sorted(set(_numbers(sizes, "sizes")))
+        if (standard or sizes is not None) and min(self._sizes, default=0) <= 0:
+            raise InputError("`sizes` must list the standard diameters, all above 0")
+        self.pipes = Set(initialize=list(pipes), dimen=1)
+        self.nodes = Set(initialize=[pipe.end for pipe in pipes.values()], dimen=1)
+        self._add_diameters(min_velocity, max_velocity, comfort)
+        losses, costs = self._standard_terms() if standard else self._continuous_terms()
+        self.loss = Expression(self.pipes, initialize=dict(zip(pipes, losses, strict=True)))
+        self.cost = Expression(expr=sum(costs))
+        self._add_pressures(available_head, min_pressure, elevations)
+
+    def _add_diameters(self, min_velocity: Limit, max_velocity: Limit, comfort: bool) -> None:
+        slowest = by_id(min_velocity, self._pipes, "min_velocity", "a pipe")
+        fastest = by_id(max_velocity, self._pipes, "max_velocity", "a pipe")
+        bounds = {}
+        for name, pipe in self._pipes.items():
+            lower, upper = 0.4 * pipe.flow**0.37 if comfort else 0.0, inf
+            if name in fastest:
+                speed = require_number(fastest[name], f"max_velocity at {name!r}", positive=True)
+                lower = max(lower, sqrt(4 * pipe.flow / (pi * speed)))
+            if speed := require_number(slowest.get(name, 0), f"min_velocity at {name!r}"):
+                upper = sqrt(4 * pipe.flow / (pi * speed))
+            fitting = [size for size in self._sizes if lower <= size <= upper]
+            if lower > upper or (self._sizes and not fitting):
+                raise InputError(
+                    f"pipe {name!r} needs a diameter of at least {lower:.4g} m and at most "
+                    f"{upper:.4g} m, and there is none"
+                )
+            bounds[name] = lower, upper = (fitting[0], fitting[-1]) if fitting else (lower, upper)
+            if lower == 0 or upper == inf:
+                raise InputError(f"pipe {name!r} needs both velocity limits, or standard `sizes`")
+        largest = {name: upper for name, (_, upper) in bounds.items()}
+        self.diameter = Var(self.pipes, domain=PositiveReals, bounds=bounds, initialize=largest)
+
+    def _continuous_terms(self) -> tuple[list[Any], list[Any]]:
+        # Powers of a diameter in metres reach 1e9, which solvers' tolerances do not suit.
+        units = {name: diameter.ub for name, diameter in self.diameter.items()}
+        self.ratio = Var(self.pipes, domain=PositiveReals, initialize=1.0)
+        self.scaled = rows({n: self.diameter[n] / u == self.ratio[n] for n, u in units.items()})
+        circuits, losses, costs = self._circuits, [], []
+        for i, (ratio, unit) in enumerate(zip(self.ratio.values(), units.values(), strict=True)):
+            terms = (
+                (circuits.friction.item(i), -DIAMETER_EXPONENT),
+                (circuits.throttling.item(i), 1 - DIAMETER_EXPONENT),
+            )
+            losses.append(sum(a * unit**n * ratio**n for a, n in terms if a))
+            fixed, *prices = circuits.prices[:, i].tolist()
+            costs.append(fixed + sum(a * unit**n * ratio**n for n, a in enumerate(prices, 1) if a))
+        return losses, costs
+
+    def _standard_terms(self) -> tuple[list[Any], list[Any]]:
+        self.sizes = Set(initialize=range(len(self._sizes)))
+        self.choice = Var(self.pipes, self.sizes, domain=Binary)
+        choices = {name: [self.choice[name, k] for k in self.sizes] for name in self._pipes}
+        self.one_size = rows({name: sum(y) == 1 for name, y in choices.items()})
+        self.chosen = rows(
+            {n: self.diameter[n] == weighted(self._sizes, y) for n, y in choices.items()}
+        )
+        sizes = np.array(self._sizes)[:, None]
+        losses, costs = (
+            [weighted(*pair) for pair in zip(table.T.tolist(), choices.values(), strict=True)]
+            for table in (self._circuits.loss(sizes), self._circuits.cost(sizes))
+        )
+        return losses, costs
+
+    def _add_pressures(self, head: float, min_pressure: Limit, elevations: Limit) -> None:
+        if not (isinstance(head, Real) and isfinite(head)):
+            raise InputError(f"available_head must be a finite number, not {head!r}")
+        nodes, starts = list(self.nodes), {pipe.start for pipe in self._pipes.values()}
+        heights = by_id(elevations, {*nodes, *starts}, "elevations", "a node")
+        self._elevation = np.array([heights.get(node, 0.0) for node in nodes])
+        ends = [node for node in nodes if node not in starts]
+        named = nodes if hasattr(min_pressure, "items") else ends
+        limits = by_id(min_pressure, named, "min_pressure", "a supplied node")
+        self.available_head = Param(initialize=head, mutable=True)
+        self.min_pressure = Param(keys(limits), initialize=limits, mutable=True)
+        losses, paths = list(self.loss.values()), self._circuits.paths
+        pressures = {
+            node: self.available_head - height - sum(losses[j] for j in np.flatnonzero(path))
+            for node, height, path in zip(nodes, self._elevation.tolist(), paths, strict=True)
+        }
+        self.pressure = Expression(self.nodes, initialize=pressures)
+        self.floor = rows({n: self.pressure[n] >= self.min_pressure[n] for n in limits})
+
+    def design(self) -> BuildingDesign:
+        """The diameters that the model holds now."""
+        return self._design(np.array([value(d) for d in self.diameter.values()]))
+
+    def rounded(self) -> BuildingDesign:
+        """The model's diameters in standard sizes: down where that is cheaper, then up again,
+        the largest reduction first, until the pressures suffice."""
+        exact = np.array(list(self.design().diameters.values()))
+        return self._design(self._rules().rounded(exact, self._allowed()))
+
+    def by_velocity(self) -> BuildingDesign:
+        """The traditional smallest sizes that the velocities allow, whatever the pressures."""
+        return self._design(self._rules().by_velocity())
+
+    def by_head_loss(self) -> BuildingDesign:
+        """The traditional sizes that spread each circuit's spare head evenly over its length."""
+        return self._design(self._rules().by_head_loss(self._allowed()))
+
+    def _bounds(self) -> Floats:
+        pairs = [(d.value,) * 2 if d.fixed else (d.lb, d.ub or inf) for d in self.diameter.values()]
+        return np.array(pairs, float).T
+
+    def _rules(self) -> StandardSizes:
+        if not self._sizes:
+            raise ModelError(f"{self.name} has no standard sizes: give it `sizes`")
+        rules = StandardSizes(self._circuits, self._sizes, *self._bounds())
+        for name, none in zip(self._pipes, rules.first > rules.last, strict=True):
+            if none:
+                raise ModelError(f"no standard size lies within the bounds of pipe {name!r}")
+        return rules
+
+    def _allowed(self) -> Floats:
+        """The head that may be lost on the way to each node."""
+        needed = {n: value(self.min_pressure[n]) for n, row in self.floor.items() if row.active}
+        least = np.array([needed.get(node, -inf) for node in self.nodes])
+        return np.asarray(value(self.available_head) - self._elevation - least)
+
+    def _design(self, diameter: Floats) -> BuildingDesign:
+        circuits, (lower, upper) = self._circuits, self._bounds()
+        lost = circuits.paths @ circuits.loss(diameter)
+        pressure = value(self.available_head) - self._elevation - lost
+        within = np.allclose(diameter, np.clip(diameter, lower, upper), rtol=1e-6)
+        return BuildingDesign(
+            dict(zip(self._pipes, diameter.tolist(), strict=True)),
+            float(circuits.cost(diameter).sum()),
+            dict(zip(self.nodes, pressure.tolist(), strict=True)),
+            within and not circuits.short(diameter, self._allowed()).any(),
+        )
+
+
+def _numbers(given: Any, what: str) -> list[float]:
+    numbers = list(given) if isinstance(given, Iterable) else [None]
+    if isinstance(given, Mapping) or not all(isinstance(a, Real) and isfinite(a) for a in numbers):
+        raise InputError(f"{what} must be a list of finite numbers, not {given!r}")
+    return [float(number) for number in numbers]  # type: ignore[arg-type]
+
+
+BuildingPiping = declare(BuildingPipingData, "BuildingPiping")
