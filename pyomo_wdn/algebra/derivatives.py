@@ -26,9 +26,10 @@ class SmoothProgram:
 
     z holds the `free` columns, divided by `unit`; integrality is dropped. A term that no other
     term takes as an argument is written into its rows. The other terms keep a column and a row.
+    A point `near` the solution tells how large the terms are.
     """
 
-    def __init__(self, program: Program, unit: Floats) -> None:
+    def __init__(self, program: Program, unit: Floats, near: Floats | None = None) -> None:
         self.program = program
         curves, products, n = program.curves, program.products, program.size
         fixed = program.lower == program.upper
@@ -84,7 +85,8 @@ class SmoothProgram:
         varies[0] = True
         keep = np.flatnonzero(varies)
         # Rows of small numbers, such as flows, are scaled up so that tolerances mean something.
-        size = abs(linear).sum(axis=1) + abs(on_terms) @ unit[results]
+        typical = unit if near is None else np.maximum(unit, abs(near))
+        size = abs(linear).sum(axis=1) + abs(on_terms) @ typical[results]
         scale = 1 / np.clip(np.asarray(size).ravel()[keep], 1e-6, 1.0)
         rows = sparse.diags(scale) @ sparse.identity(len(varies), format="csr")[keep]
         self._on_columns, self._on_terms = rows @ on_columns, rows @ on_terms
@@ -131,7 +133,8 @@ class SmoothProgram:
     def _arc_derivative(self, order: int) -> Floats:
         curves = self.program.curves
         values = curves.derivative(self._x[curves.arc_argument], order)[self._arcs]
-        return np.clip(np.nan_to_num(values), -_STEEPEST, _STEEPEST)
+        size = np.clip(np.nan_to_num(abs(self._terms[curves.arc_curve[self._arcs]])), 1.0, 1e20)
+        return np.clip(np.nan_to_num(values), -_STEEPEST * size, _STEEPEST * size)
 
     def _first_derivatives(self, z: Floats) -> Floats:
         self._move(z)

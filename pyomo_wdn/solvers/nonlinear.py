@@ -59,7 +59,7 @@ class LocalSearch:
         )
         for part in separate(program):
             columns = part.copies[0]
-            smooth = SmoothProgram(part.program, np.clip(reach[columns], 1e-4, 1.0))
+            smooth = SmoothProgram(part.program, np.clip(reach[columns], 1e-4, 1.0), x[columns])
             z = x[columns][smooth.free] / smooth.unit
             if len(z) and not self.problem.run.over():
                 z, taken = ipopt.minimise(smooth, z, self.max_iterations, self.problem.run.over)

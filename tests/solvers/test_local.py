@@ -57,6 +57,16 @@ def test_a_large_coefficient_does_not_magnify_ipopts_slack_at_a_bound():
     assert solve(m, starts=1).incumbent_objective == pytest.approx(1, abs=1e-4)
 
 
+def test_large_terms_with_small_coefficients():
+    m = model(
+        [(0.01, 0.05)] * 5,
+        lambda *x: sum(873 * d - 3200 * d**2 for d in x),
+        lambda *x: [sum(i * 1e-9 * d**-4.75 for i, d in enumerate(x, 1)) <= 2],
+    )
+    solve(m, starts=1)
+    assert pyo.value(m.rows[1].body) == pytest.approx(2, abs=1e-5)
+
+
 def test_integers_are_whole():
     m = model([(0, 9), FREE], lambda i, x: (i - 2.3) ** 2 + (x - i) ** 2, integers=[0])
     assert solve(m).incumbent_objective == pytest.approx(0.09)

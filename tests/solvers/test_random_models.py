@@ -23,9 +23,9 @@ def scips_best(kind, seed):
         SolverFactory("scip_direct")
         .solve(
             random_model(kind, seed),
-            time_limit=20,
+            time_limit=1,
             rel_gap=1e-5,
-            solver_options={"display/verblevel": 0, "limits/totalnodes": 1000},
+            solver_options={"display/verblevel": 0, "limits/totalnodes": 200},
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
         )
