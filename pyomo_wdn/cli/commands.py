@@ -85,16 +85,16 @@ def _read(arguments: Any) -> Network:
         if Path(path).is_dir() or not Path(path).parent.is_dir():
             cause = "it is a folder" if Path(path).is_dir() else "its folder does not exist"
             raise InputError(f"{path}: cannot write the file: {cause}")
-    inputs = [
-        vars(arguments).get(name)
-        for name in ("network", "catalogue", "pipes", "valves", "write_inp")
-    ]
-    if arguments.json and os.path.realpath(arguments.json) in map(
-        os.path.realpath, filter(None, inputs)
+    lists = ("catalogue", "pipes", "valves", "flow_limits")
+    limits = ("min_pressure", "max_pressure", "service_pressure")
+    # Writing the design into the network's own file is a reasonable wish.
+    for flag, output, others in (
+        ("--json", arguments.json, (*lists, *limits, "network", "write_inp")),
+        ("--write-inp", arguments.write_inp, (*lists, *limits)),
     ):
-        raise InputError(
-            f"{arguments.json}: --json would overwrite another of this command's files"
-        )
+        paths = map(os.path.realpath, filter(None, map(vars(arguments).get, others)))
+        if output and os.path.realpath(output) in paths:
+            raise InputError(f"{output}: {flag} would overwrite another of this command's files")
     if arguments.verify:
         require_epanet()
     return read_inp(arguments.network)
@@ -143,18 +143,26 @@ def _optimise(model: Any, arguments: Any) -> int:
     if not solver.available():
         raise BackendError(f"the solver {name} is not installed")
     given = {"rel_gap": arguments.gap} if "rel_gap" in solver.config else {}
+    if name.startswith("scip"):
+        # SCIP keeps the interpreter's lock, so a long log fills Pyomo's pipe and it waits forever.
+        given["solver_options"] = {"display/verblevel": 0}
     if arguments.seed is not None:
         if "seed" not in solver.config:
             raise InputError(f"--seed: the solver {name} has no seed")
         given["seed"] = arguments.seed
-    results = solver.solve(
-        model,
-        tee=not arguments.quiet,
-        time_limit=arguments.time_limit,
-        load_solutions=False,
-        raise_exception_on_nonoptimal_result=False,
-        **given,
-    )
+    try:
+        results = solver.solve(
+            model,
+            tee=not arguments.quiet,
+            time_limit=arguments.time_limit,
+            load_solutions=False,
+            raise_exception_on_nonoptimal_result=False,
+            **given,
+        )
+    except Exception as error:  # other solvers refuse a model with errors of their own kinds
+        if isinstance(solver, Solver):
+            raise
+        raise BackendError(f"the solver {name} failed: {error}") from None
     if not isinstance(solver, Solver):
         last_summary[model] = _foreign_summary(results)
     if last_summary[model].status in ("infeasible", "no_solution"):

@@ -42,7 +42,7 @@ class Built:
     """The `network` with a design applied, and its valves' `settings` by period.
 
     `head` and `flow` are the design's state, by ID and period. `pieces` gives the IDs that each
-    original pipe has become.
+    original pipe has become, and `valved` the links whose valves the design sets.
     """
 
     def __init__(
@@ -55,6 +55,7 @@ class Built:
         self.network, self._head, self._flow = network.copy(), head, flow
         self.settings: dict[str, list[Setting]] = {}
         self.pieces: dict[str, list[str]] = {}
+        self.valved = set(design.valves or ())
         self._taken = {*network.nodes, *network.links}
         left_out = {name for name, built in (design.candidates or {}).items() if not built}
         for name, segments in (design.diameters or {}).items():

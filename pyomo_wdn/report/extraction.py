@@ -5,8 +5,9 @@ from math import isclose
 from typing import Any
 
 import numpy as np
-from pyomo.core import Objective, value
+from pyomo.core import Constraint, Objective, value
 
+from pyomo_wdn.algebra.translation import breach
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.blocks.control import CandidateValvesData, ThrottlesData
 from pyomo_wdn.blocks.expansion import CandidatePipesData
@@ -23,6 +24,8 @@ from pyomo_wdn.report.solution import Solution
 from pyomo_wdn.report.verification import Key, Scenario
 from pyomo_wdn.solvers.networks import water_networks
 from pyomo_wdn.solvers.run import Summary, last_summary
+
+_TOLERANCE = 1e-3  # other solvers apply theirs to rows that they have scaled
 
 
 def solution(model: Any) -> Solution:
@@ -94,13 +97,13 @@ def _summary(water: Any) -> Summary:
     summary = last_summary.get(model)
     objectives = list(model.component_data_objects(Objective, active=True))
     objective = value(objectives[0], exception=False) if len(objectives) == 1 else None
-    if summary and summary.status in ("infeasible", "no_solution"):
-        raise ModelError(f"the last solve gave no solution: {summary}")
-    # Our blocks' starting values satisfy no junction's balance but by chance.
-    rows = (row for row in water.balance.values() if row.active)
-    if any(abs(value(row.body) - value(row.upper)) > 1e-4 for row in rows):
-        raise ModelError("the model holds no solution: solve it first")
-    if summary and isclose(summary.objective or 0, objective or 0, rel_tol=1e-9, abs_tol=1e-9):
+    failed = summary is not None and summary.status in ("infeasible", "no_solution")
+    # The values may be another solver's, left over from before an edit, or mere starting values.
+    for row in model.component_data_objects(Constraint, active=True):
+        if breach(row) > _TOLERANCE:
+            cause = f"the last solve was {summary}" if failed else "solve it first"
+            raise ModelError(f"the model holds no solution, for {row.name} is broken: {cause}")
+    if summary and not failed and isclose(summary.objective or 0, objective or 0, abs_tol=1e-9):
         return summary
     return Summary("feasible", objective=objective)
 

@@ -110,7 +110,9 @@ def verify(
                     state.velocity.get(piece, 0.0) for piece in built.pieces.get(name, [name])
                 )
                 velocity_margin = min(velocity_margin, limit - max(speeds))
-    difference = np.where(_shut_in(graph, head, flow), 0.0, abs(theirs - head))
+    difference = np.where(
+        _shut_in(graph, _always_open(built, scenario), flow), 0.0, abs(theirs - head)
+    )
     node, period = np.unravel_index(difference.argmax(), difference.shape)
     agree = bool((difference <= HEAD_TOLERANCE + 1e-4 * abs(head)).all())
     return Verification(
@@ -147,11 +149,21 @@ def _replayable(network: Network, scenario: Scenario) -> tuple[Network, dict[str
     return network, breakers
 
 
-def _shut_in(graph: Graph, head: Floats, flow: Floats) -> Bools:
+def _always_open(built: Built, scenario: Scenario) -> set[str]:
+    """The pipes that join the heads at their ends even while nothing flows."""
+    network = built.network
+    switched = {c.link for c in network.controls} | {name for name, _ in scenario.held_losses}
+    return {
+        name
+        for name, pipe in network.pipes.items()
+        if pipe.status == "open"
+        and not (pipe.check_valve or name in switched or name in built.valved)
+        and not (pipe.start in network.tanks or pipe.end in network.tanks)
+    }
+
+
+def _shut_in(graph: Graph, joined: set[str], flow: Floats) -> Bools:
     """By node and period, whether still water is cut off from the sources."""
-    found = np.zeros(head.shape, bool)
-    for t in range(head.shape[1]):
-        level = abs(head[graph.start, t] - head[graph.end, t]) < 1e-9
-        label = graph.components((abs(flow[:, t]) > 1e-9) | level)
-        found[:, t] = label < graph.junction_count
-    return found
+    plain = np.array([name in joined for name in graph.links], bool)
+    labels = [graph.components(plain | (abs(flows) > 1e-9)) for flows in flow.T]
+    return np.column_stack(labels) < graph.junction_count
