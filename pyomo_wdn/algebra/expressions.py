@@ -272,7 +272,9 @@ class Reader:
             group = groups.pop() if len(groups) == 1 else None
             if group and chosen in (None, group):
                 exclusive = columns.integer[group[0]]
-                linear = chosen is None and function[0] == IDENTITY and len(total.linear) > 1
+                curved = any(shape != IDENTITY for _, (shape, _) in factors)
+                linear = chosen is None and function[0] == IDENTITY
+                linear &= curved or len(total.linear) > 1
                 levels = [total.constant + total.linear.get(member, 0.0) for member in group]
                 values = np.array(_evaluate(function, levels))
                 defined = np.isfinite(values).all() and min(levels) >= columns.lower[column]

@@ -209,8 +209,8 @@ class BoxRelaxation:
         self.row_scale = scale = 1 / np.where(span > 0, span, 1.0)[active]
         scaled = (matrix if active.all() else matrix[self.active]) @ self.map
         scaled.data *= scale[scaled.indices]
-        sides = ((side - level)[active] * scale for side in (row_lower, row_upper))
-        self.lp = LinearProgram(scaled, lower, upper, *sides, implied=len(self.vertices))
+        low, high = ((side - level)[active] * scale for side in (row_lower, row_upper))
+        self.lp = LinearProgram(scaled, lower, upper, low, high, implied=len(self.vertices))
 
     def _can_bind(self, matrix: Any, magnitudes: Any, lower: Floats, upper: Floats) -> Bools:
         """The rows that the box does not imply; few big-M rows are left once a design is fixed."""

@@ -39,8 +39,8 @@ class LinearProgram:
     def directions(self) -> "LinearProgram":
         """The directions in which the set has no end, cut to the unit box."""
         ends = (self.lower, self.upper, self.row_lower, self.row_upper)
-        lower, upper, *rows = (np.where(np.isinf(end), end, 0.0) for end in ends)
-        return LinearProgram(self.matrix, np.sign(lower), np.sign(upper), *rows)
+        lower, upper, low, high = (np.where(np.isinf(end), end, 0.0) for end in ends)
+        return LinearProgram(self.matrix, np.sign(lower), np.sign(upper), low, high)
 
     def descends(self, cost: Floats, ray: Floats) -> bool:
         """Whether the cost falls without end along a ray, from any point of the set."""

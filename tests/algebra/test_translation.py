@@ -114,6 +114,13 @@ def test_a_signed_power_is_one_term(spelling, exponent):
     assert not len(program.products)
 
 
+def test_shares_that_each_weight_a_function_form_one_curve():
+    m = ingredients()
+    m.goal = pyo.Objective(expr=sum((i + 1) * y * pyo.exp(m.free[0]) for i, y in m.share.items()))
+    program = Translation(m).program
+    assert (len(program.curves), len(program.products)) == (1, 0)
+
+
 def test_a_sign_that_cannot_change_is_a_number():
     m = ingredients()
     m.goal = pyo.Objective(
