@@ -1,0 +1,88 @@
+"""`wdn.soh`: multi-start sequential linear programming, after Housh (2021), with a proven bound."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from pyomo.common.config import In, NonNegativeInt, PositiveInt
+
+from pyomo_wdn.errors import ModelError
+from pyomo_wdn.solvers.base import Solver, options
+from pyomo_wdn.solvers.legacy import register
+from pyomo_wdn.solvers.problem import Problem
+from pyomo_wdn.solvers.run import Outcome, Run
+from pyomo_wdn.solvers.soh.diagnosis import causes
+from pyomo_wdn.solvers.soh.reduction import supply_networks
+from pyomo_wdn.solvers.soh.search import History, MultiStart
+
+_EXPLAINING = 10.0  # seconds at most for each attempt to say why there is no solution
+
+last_history: "WeakKeyDictionary[Any, tuple[dict[str, int], History]]" = WeakKeyDictionary()
+"""By model, the steps of its latest run by this solver, after the `counts` that identify that run."""
+
+__all__ = ["History", "SequentialSolver", "last_history"]
+
+
+def _executor(given: Any) -> Any:
+    if not hasattr(given, "submit"):
+        raise ValueError(f"expected a concurrent.futures executor, not {given!r}")
+    return given
+
+
+@register("wdn.soh", "Multi-start sequential LP for blending, with a proven bound")
+class SequentialSolver(Solver):
+    """Takes continuous models. It claims optimality only where its bound meets its solution."""
+
+    CONFIG = options(
+        starts=(None, PositiveInt, "The most starts; by default from 40 on small models to 8."),
+        method=("fast", In(("fast", "paper")), "'fast', or 'paper' for the steps of Housh (2021)."),
+        max_iterations=(200, PositiveInt, "The most LP steps of one start."),
+        grades=(8, NonNegativeInt, "Concentration levels in the bound; more can tighten it."),
+        executor=(None, _executor, "A concurrent.futures executor to run the starts on."),
+    )
+
+    def _solve(self, model: Any, config: Any, run: Run) -> Outcome:
+        try:
+            return _solve(model, config, run)
+        finally:
+            config.executor = None  # the results keep their options, and must pickle
+
+
+def _solve(model: Any, config: Any, run: Run) -> Outcome:
+    problem = Problem(model, config, run)
+    last_history.pop(model, None)
+    counts = {"starts": 0, "iterations": 0}
+    if problem.empty:
+        message = _explain(model, run) or MultiStart(model, problem).closest_blend(_EXPLAINING)
+        return problem.outcome("infeasible", "finished", counts, np.inf, message or problem.empty)
+    for column in np.flatnonzero(problem.program.integer & (problem.box.lower < problem.box.upper)):
+        translation = problem.translation
+        variable = translation.variables[np.searchsorted(translation.variable_columns, column)]
+        raise ModelError(
+            f"{variable.name} is an integer variable, and wdn.soh takes continuous models: "
+            "fix it, or use wdn.global"
+        )
+    search = MultiStart(model, problem)
+    if not run.over():
+        search.search()
+    history = search.history
+    counts = {"starts": search.starts, "iterations": sum(map(len, history.starts))}
+    last_history[model] = counts, history
+    bound = min(search.bound, problem.value)
+    if problem.best is not None:
+        if search.closed:
+            return problem.outcome("optimal", "finished", counts, bound)
+        return problem.outcome("feasible", run.stop, counts, bound)
+    stop = run.stop
+    message = _explain(model, run) or search.closest_blend(_EXPLAINING)
+    if bound == np.inf:
+        message = message or "the constraints contradict each other"
+        return problem.outcome("infeasible", "finished", counts, bound, message)
+    return problem.outcome(
+        "no_solution", stop, counts, bound, message or "no start led to a solution"
+    )
+
+
+def _explain(model: Any, run: Run) -> str:
+    networks = [] if run.over() else supply_networks(model)
+    return "; ".join(filter(None, (causes(n, min(run.remaining, _EXPLAINING)) for n in networks)))
