@@ -153,6 +153,10 @@ class PartData(SealedData):
         """Whether the network's laws are incomplete without this block."""
         return not self._owns or bool(self._own(self._names))
 
+    def _install(self, network: Any) -> dict[tuple[str, int], float]:
+        """Enter its solved decisions in a network, and return settings that vary by period."""
+        return {}
+
     def _state(self) -> Iterable[Any]:
         """The variables that `_complete` gives values."""
         return ()

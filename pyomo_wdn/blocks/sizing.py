@@ -82,6 +82,10 @@ class SizedPipesData(PartData):
             [pipe.minor_loss for pipe in pipes],
         )
 
+    def _roughness_of(self, name: str, size: int) -> float:
+        given = self.catalogue.roughness
+        return float(self.water.network.pipes[name].roughness if given is None else given[size])
+
     def _options(self) -> LossCurves:
         """A curve for each choice. That of a pipe not built is the smallest size's."""
         names = [name for name in self._names for _ in self.sizes]

@@ -139,8 +139,9 @@ class ValvesData(PartData):
                     held = max(0.0, -throttle, -slack) if water.flow[key].value <= 0 else 0.0
                     yield water.blocked[key], water.blocked[key].value + held
                     throttle, slack = throttle + held, slack + held
-                yield self.throttle[key], max(throttle, 0.0)
-                yield self.slack[key], max(slack, 0.0)
+                # The smaller is rounding, which the other would magnify in their product.
+                yield self.throttle[key], max(throttle, 0.0) if throttle > slack else 0.0
+                yield self.slack[key], 0.0 if throttle > slack else max(slack, 0.0)
 
 
 def open_law(link: int, loss: ValveLoss) -> LinkLaw:

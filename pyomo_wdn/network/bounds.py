@@ -95,6 +95,15 @@ def implied_bounds(
     if all(law.most for law in laws):
         losses = sum(law.most(flow[law.links])[known[law.links]].sum() for law in laws if law.most)
         floor = max(floor, start - losses - lift)
+        if all(law.holds == np.inf for law in laws):
+            # With nothing to throttle it, even an inflow stays within all the losses of a node
+            # that sets heads: one whose outflow can vary, or that a law unknown here touches.
+            anchors = outflow[0] < outflow[1]
+            unknown = free[(given.flow[:, free] != 0).any(axis=0)]
+            anchors[graph.start[unknown]] = anchors[graph.end[unknown]] = True
+            top = max(highest(anchors), given.head[0].max())
+            bottom = min(lowest(anchors), given.head[1].min())
+            ceiling, floor = min(ceiling, top + losses + lift), max(floor, bottom - losses - lift)
     flows = np.array([-flow, flow])
     heads = np.array([[floor], [ceiling]]).repeat(len(graph.nodes), axis=1)
     active = (outflow[0] < 0) | ~np.isnan(given.outlet)

@@ -48,7 +48,9 @@ def solution(model: Any) -> Solution:
             for (name, t), nominal in part.demand.items():
                 demand[water._graph.node_index[name], t] = nominal.value
     loadings = [period.loading for period in water._periods]
-    network, scenario = _scenario(water.network, loadings, relation, demand, outflow, head)
+    network = water.network.copy()
+    speeds = {key: speed for part in parts for key, speed in part._install(network).items()}
+    network, scenario = _scenario(network, loadings, relation, demand, outflow, head)
     for (name, _, t), leak in water.leaks.flow.items():
         outflow[water._graph.node_index[name], t] += leak.value
     scenario.settings = {
@@ -56,6 +58,7 @@ def solution(model: Any) -> Solution:
         for (name, t), setting in water.valves.setting.items()
         if setting.value != water._periods[t].setting[water._position[name]]
     }
+    scenario.settings |= speeds
     scenario.min_pressure = _in_force(water.floor, water.min_pressure)
     scenario.max_pressure = _in_force(water.ceiling, water.max_pressure)
     for block in (water, *(part for part in parts if isinstance(part, SizedPipesData))):
@@ -186,7 +189,7 @@ def _segments(part: Any, name: str) -> list[Segment]:
         Segment(
             catalogue.diameters[k],
             float(pipe.length * shares[k] / shares[used].sum()),
-            pipe.roughness if catalogue.roughness is None else catalogue.roughness[k],
+            part._roughness_of(name, k),
         )
         for k in used
     ]

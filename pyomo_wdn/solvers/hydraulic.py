@@ -132,7 +132,8 @@ def _solve_definitions(program: Program, x: Floats) -> Floats:
 def _broken_laws(networks: list[ModelNetwork], tolerance: float) -> list[str]:
     """The laws that the simulator only approximates. Its state then proves nothing."""
     blocks = [block for network in networks for block in (network.water, *network.parts)]
-    laws = (block.component(name) for block in blocks for name in ("balance", "law"))
+    names = ("balance", "law", "shut", "target", "regulates", "opposes")
+    laws = (block.component(name) for block in blocks for name in names)
     rows = (row for law in laws if law is not None for row in law.values() if row.active)
     return [row.name for row in rows if breach(row) > tolerance]
 

@@ -155,6 +155,12 @@ def test_the_algebra_allows_no_other_state(element, sense):
     assert sense * (head - results.objective_bound) >= -1e-5
 
 
+def test_rounding_does_not_throttle_a_prv_far_from_its_setting():
+    network = town()
+    valve("PRV", 1e5, minor_loss=0)(network)
+    assert_solves(model(network), "hydraulic", wdn.simulate(network))
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("relation", RELATIONS)
 def test_outflow_relations(relation, solver):

@@ -9,7 +9,6 @@ import pytest
 
 import pyomo_wdn as wdn
 from pyomo_wdn.algebra.translation import Translation
-from pyomo_wdn.blocks.implied import own_bounds, period_bounds
 from tests.blocks.support import assert_state, model, seeds, solve, status
 from tests.hydraulics.small_networks import line, random_network
 
@@ -19,8 +18,7 @@ def test_simulated_states_lie_within_the_bounds(seed, tmp_path):
     rng = random.Random(seed)
     network = random_network(tmp_path, seed, size=rng.randint(2, 4), devices=0.35)
     m = model(network)
-    period_bounds(m.water, 0, own_bounds)
-    assert m.water.flow["main", 0].bounds != (0, 0)  # read once before the edits
+    m.water.flow["main", 0].has_lb()  # derive the bounds once before the edits
     heads = {"R": rng.uniform(20, 200)} if seed % 2 else {}
     demands = {"J1": rng.uniform(-0.05, 0.05)} if seed % 3 == 0 else {}
     if network.options.pressure_driven:
@@ -92,6 +90,8 @@ def test_hydraulic_agrees_with_simulate_on_public_files(data):
         if status(results) == "solved":
             assert_state(m.water, expected, 1e-3)
             solved += 1
+        elif abs(expected.head.array).max() > 1e20:  # placeholder diameters
+            assert status(results) == "no_solution"
         else:
             failed[path.name] = results.extra_info.message
     assert not failed

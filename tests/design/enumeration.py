@@ -75,6 +75,9 @@ def random_case(seed):
         "metered": (list(pipes)[-1], rng.uniform(-0.02, 0.02)),
     }
     case.edits = {name: edits[name] for name in rng.sample(list(edits), rng.choice([0, 1, 2, 3]))}
+    if "metered" in case.edits and diameters[0] == 0:
+        # Nothing else bounds the heads that a metered pipe feeds once the others are left out.
+        case.max_pressure = case.max_pressure or 150
     return case
 
 

@@ -69,7 +69,7 @@ def model_of(case):
     return m
 
 
-@pytest.mark.parametrize("seed", seeds(25, 300))
+@pytest.mark.parametrize("seed", seeds(30, 300))
 def test_optimum_and_status_equal_enumeration(seed):
     case = random_case(seed)
     best = least_cost(case)
