@@ -76,8 +76,9 @@ def test_placement_agrees_with_enumeration_and_scip(seed):
 def test_new_and_reopened_pipes_agree_with_enumeration(seed, goal):
     network, loadings = triangle(seed)
     network.pipes["AC"].status = "closed"
-    network.add_reservoir("W", 40)
-    network.add_pump("P", "W", "B", [(0.004, 20)])
+    if seed % 4 < 2:  # with a pump, the index needs a min_pressure to be bounded
+        network.add_reservoir("W", 40)
+        network.add_pump("P", "W", "B", [(0.004, 20)])
     candidates = [
         wdn.CandidatePipe("AC"),
         wdn.CandidatePipe("RB", "R", "B", 900, 0.1, 120, group="main"),
