@@ -11,16 +11,16 @@ import scipy.io
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_wdn as wdn
-from pyomo_wdn.problems.blending import blending
+from pyomo_wdn.problems.blending import supply_blending
 
 REFERENCE = {1: 295.226, 4: 1312.59, 8: 2565.84}  # the best of 40 starts of an earlier code
 PUBLISHED = 290.112  # Housh's best of 25 starts of Ipopt, for one year
-IPOPT_STARTS, IPOPT_SECONDS = 25, 100
+IPOPT_STARTS, IPOPT_SECONDS = 25, 75
 _PEAK = """
-import resource, sys, pyomo.environ as pyo
-from pyomo_wdn.problems.blending import blending
-pyo.SolverFactory("wdn.soh").solve(blending(sys.argv[1]))
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024 ** (1 + (sys.platform == "darwin")))
+import sys, pyomo.environ as pyo, pyomo_wdn as wdn
+from benchmarks.measure import peak_megabytes
+pyo.SolverFactory("wdn.soh", threads=1).solve(wdn.problems.supply_blending(sys.argv[1]))
+print(peak_megabytes())
 """
 
 
@@ -75,7 +75,7 @@ def lengthened(system, years):
 
 
 def as_published(path):
-    """Equations 14 to 22 of Housh (2021) for one year, from the author's matrices, in plain Pyomo."""
+    """Equations 14 to 22 of Housh (2021) for one year, from the author's matrices."""
     data = scipy.io.loadmat(path, simplify_cells=True)
     names = ("Qmin", "Qmax", "Cmin", "Cmax", "Cs", "Qd", "Qsmax_total", "f")
     year = {name: np.asarray(data[name][0], float).tolist() for name in names}
@@ -115,10 +115,11 @@ def modena(folder):
     rows = []
     for years, reference in REFERENCE.items():
         path, started = folder / f"modena_{years}y", perf_counter()
-        m = blending(path)
+        m = supply_blending(path)
         built = perf_counter() - started
-        results, wall, cpu = timed(m)
-        peak = subprocess.run([sys.executable, "-c", _PEAK, path], capture_output=True, text=True)
+        results, wall, cpu = timed(m, threads=1)
+        command, root = [sys.executable, "-c", _PEAK, path.resolve()], Path(__file__).parents[1]
+        peak = subprocess.run(command, capture_output=True, text=True, cwd=root)
         memory = f"{float(peak.stdout):.0f}" if peak.returncode == 0 else "unknown"
         times = (f"{seconds:.2f}" for seconds in (built, wall, cpu))
         rows.append(
@@ -126,7 +127,7 @@ def modena(folder):
         )
     header = ["Years", "Reference", "Cost", "Bound", "Gap", "Worst excess (mg/L)"]
     header += ["Read and build (s)", "Solve (s)", "CPU (s)", "Peak memory (MB)"]
-    return table("Modena with true mixing, default options", header, rows)
+    return table("Modena with true mixing, on one core", header, rows)
 
 
 def against_ipopt(folder):
@@ -135,10 +136,9 @@ def against_ipopt(folder):
     for name, options in (
         ("wdn.soh", {"threads": 1, "starts": 1}),
         ("wdn.soh", {"threads": 1}),
-        ("wdn.local", {"starts": 1, "time_limit": IPOPT_SECONDS}),
         ("wdn.local", {"starts": IPOPT_STARTS, "time_limit": IPOPT_SECONDS}),
     ):
-        runs.append((name, *timed(blending(path), name, **options)))
+        runs.append((name, *timed(supply_blending(path), name, **options)))
     for name, results, wall, cpu in runs:
         times = (f"{x:.1f}" for x in (wall, cpu, wall / runs[0][2], wall / runs[1][2]))
         label = "Ipopt" if name == "wdn.local" else name
@@ -150,7 +150,7 @@ def against_ipopt(folder):
 def horizons(folder, lengths=(8, 20, 40, 80)):
     system, rows = wdn.read_supply(folder / "modena_8y"), []
     for years in lengths:
-        results, wall, cpu = timed(blending(lengthened(system, years)), threads=1)
+        results, wall, cpu = timed(supply_blending(lengthened(system, years)), threads=1)
         times = (f"{seconds:.2f}" for seconds in (wall, cpu, cpu / years))
         rows.append([years, *figures(results), results.extra_info.iterations, *times])
     header = ["Years", "Cost", "Bound", "Gap", "LP steps", "Time (s)", "CPU (s)", "CPU a year (s)"]
@@ -159,7 +159,7 @@ def horizons(folder, lengths=(8, 20, 40, 80)):
 
 def workers(folder, starts=48):
     path = folder / "modena_8y"
-    runs = [timed(blending(path), threads=threads, starts=starts) for threads in (1, 2)]
+    runs = [timed(supply_blending(path), threads=threads, starts=starts) for threads in (1, 2)]
     rows = [
         [threads, repr(results.incumbent_objective), f"{wall:.2f}", f"{runs[0][1] / wall:.2f}"]
         for threads, (results, wall, _) in enumerate(runs, 1)

@@ -63,8 +63,9 @@ class SoluteMixingData(SealedData):
         self._add_limits(min_concentration, max_concentration, directed, sources is None)
         solute: dict[Key, list[Any]] = {key: [] for key in self.concentration}
         (self._carry_directed if directed else self._carry_either_way)(solute)
+        scale = _row_scale(water) if directed else 1
         self.mixing = rows(
-            {key: EqualityExpression((SumExpression(x), 0)) for key, x in solute.items() if x}
+            {k: EqualityExpression((scale * SumExpression(x), 0)) for k, x in solute.items() if x}
         )
         self._seal(self.mixing)
         self._bound_concentrations()
@@ -208,6 +209,14 @@ class _Highest(NumericValue):
 
     def _compute_polynomial_degree(self, values: Any) -> int:
         return 0
+
+
+def _row_scale(supply: Any) -> float:
+    """A power of two that brings demands near 1, since solvers' tolerances are absolute. In m³ a
+    year, rounding alone would break them."""
+    flows = np.concatenate([demand.flow for demand in supply.system.demands.values()])
+    typical = flows[flows > 0].mean() if flows.any() else 1.0
+    return 1 if 0.1 <= typical <= 100 else float(2.0 ** -np.round(np.log2(typical)))
 
 
 def _feeds(outflow: Any) -> bool:

@@ -11,7 +11,7 @@ from pyomo_wdn.io.text import FilePath
 from pyomo_wdn.network.supply import SupplySystem
 
 
-def blending(system: SupplySystem | FilePath) -> Any:
+def supply_blending(system: SupplySystem | FilePath) -> Any:
     """The least-cost supply that meets the system's limits on concentration, if it has any."""
     m = ConcreteModel("blending")
     m.supply = SupplyNetwork(system=system)

@@ -20,19 +20,19 @@ def solve(m, name="wdn.soh", **options):
     results = SolverFactory(name).solve(
         m, load_solutions=False, raise_exception_on_nonoptimal_result=False, **threads | options
     )
-    if results.incumbent_objective is not None:
+    if results.solution_status.name in ("optimal", "feasible"):
         results.solution_loader.load_vars()
     return results
 
 
-def two_sources(periods=1, limit=100, **fresh):
+def two_sources(periods=1, limit=100, demand=10, **fresh):
     """With the default limit, the optimum takes 2.5 from the well, and costs 25 a period."""
     system = wdn.SupplySystem(periods)
     system.add_source("well", "A", cost=1, concentration=400)
     system.add_source("plant", "B", **{"cost": 3, "concentration": 0} | fresh)
     system.add_link("a", "A", "C")
     system.add_link("b", "B", "C")
-    system.add_demand("town", "C", flow=10, max_concentration=limit)
+    system.add_demand("town", "C", flow=demand, max_concentration=limit)
     return system
 
 

@@ -18,7 +18,7 @@ from pyomo_wdn.solvers.soh.search import History, MultiStart
 _EXPLAINING = 10.0  # seconds at most for each attempt to say why there is no solution
 
 last_history: "WeakKeyDictionary[Any, tuple[dict[str, int], History]]" = WeakKeyDictionary()
-"""By model, the steps of its latest run by this solver, after the `counts` that identify that run."""
+"""By model, the `counts` that identify its latest run by this solver, and that run's steps."""
 
 __all__ = ["History", "SequentialSolver", "last_history"]
 
@@ -37,7 +37,7 @@ class SequentialSolver(Solver):
         starts=(None, PositiveInt, "The most starts; by default from 40 on small models to 8."),
         method=("fast", In(("fast", "paper")), "'fast', or 'paper' for the steps of Housh (2021)."),
         max_iterations=(200, PositiveInt, "The most LP steps of one start."),
-        grades=(8, NonNegativeInt, "Concentration levels in the bound; more can tighten it."),
+        grades=(4, NonNegativeInt, "Concentration levels in the bound; more can tighten it."),
         executor=(None, _executor, "A concurrent.futures executor to run the starts on."),
     )
 

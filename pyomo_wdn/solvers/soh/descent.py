@@ -10,7 +10,7 @@ from pyomo_wdn.arrays import Bools, Floats, Ints
 from pyomo_wdn.backends.linear import LinearProgram, open_backend
 
 SPAN = 128.0
-"""The size to which variables are scaled, so that the LP solver's tolerance is a billionth of it."""
+"""The size to which variables are scaled, so that the LP's tolerance is a billionth of it."""
 _ZOOM = 1e3
 _WEIGHTS = 1.0, 1e3, 1e6  # of a breach against the cost: at first, while searching, and at most
 _DECAY = 0.9  # of the widest move limit, each step
@@ -54,7 +54,7 @@ class Approximation(Protocol):
 
 @dataclass
 class Descent:
-    """The best feasible point of a start if it met one, or else its last; and each step's measure."""
+    """A start's best feasible point, or else its last, and each step's measure."""
 
     point: Floats
     cost: float = np.inf

@@ -68,7 +68,8 @@ def _limits(solute: Any, key: tuple[str, int]) -> tuple[float, float]:
 
 def _sources_by_node(supply: Any, t: int) -> dict[str, list[str]]:
     """The sources whose water can get to each node."""
-    system, onward = supply.system, {}  # type: ignore[var-annotated]
+    system = supply.system
+    onward: dict[str, list[str]] = {}
     for name, link in system.links.items():
         least, most = _range(supply.flow[name, t])
         if most > 0:
@@ -159,7 +160,8 @@ def _shortfalls(supply: Any, seconds: float) -> Iterator[str]:
         name = label.removeprefix("the total of ")
         low, high = np.sum([b for b, (x, _) in zip(bounds, labels, strict=True) if x == name], 0)
         if low > most or high < least:
-            yield f"{label} must be {least:.6g} to {most:.6g}, but its periods give {low:.6g} to {high:.6g}"
+            given = f"its periods give {low:.6g} to {high:.6g}"
+            yield f"{label} must be {least:.6g} to {most:.6g}, but {given}"
     rows, columns, signs = np.array(entries).T
     lp = LinearProgram(
         sparse.csc_array(

@@ -2,21 +2,25 @@
 
 An outlet's flow q at concentration c is written as flows at the two grades next to c, with the same
 volume and the same load of solute. Grades are the ends of the outlet's range, and common levels τ
-between them. Mixing conserves volume and load, and by Jensen's inequality it cannot raise
-Σ q · max(c − τ, 0). These are the LP's rows.
+between them. So each excess load q · max(c − τ, 0) is linear in those flows, and the LP says:
 
-With a level at each source's concentration this is at least as tight as tracking each source's
-water. It is tighter wherever a limit forces a mix, since water once mixed cannot be unmixed.
+- mixing conserves volume and load, and by Jensen's inequality raises no excess load;
+- a pool's outlets share one max(c − τ, 0), as far as McCormick's envelopes can tell.
+
+Unlike tracking each source's water, this knows that what a limit has forced to mix stays mixed.
 """
 
 from dataclasses import dataclass
+from time import perf_counter
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_wdn.arrays import Floats, Ints
+from pyomo_wdn.arrays import Bools, Floats, Ints
 from pyomo_wdn.backends.linear import LinearProgram, open_backend
+from pyomo_wdn.solvers.soh.descent import SPAN
 from pyomo_wdn.solvers.soh.pools import Pools, Solute, ones
 
 
@@ -30,12 +34,14 @@ class Graded:
 
 def graded_bound(pools: Pools, levels: int, seconds: float) -> Graded:
     lp, size = _linear_program(pools, levels), len(pools.cost)
+    if not lp.matrix.nnz:
+        return Graded(-np.inf)
     scale = abs(pools.cost).max(initial=0.0) or 1.0
     cost = np.pad(pools.cost / scale, (0, len(lp.lower) - size))
-    backend = open_backend("highs")
+    backend, deadline = open_backend("highs"), perf_counter() + seconds
     backend.load(lp)
     for afresh in (False, True):
-        answer = backend.minimise(cost, seconds, afresh)
+        answer = backend.minimise(cost, deadline - perf_counter(), afresh)
         if answer.status == "infeasible" and lp.refutes(answer.duals):
             return Graded(np.inf)
         if answer.status == "optimal":
@@ -45,34 +51,61 @@ def graded_bound(pools: Pools, levels: int, seconds: float) -> Graded:
     return Graded(-np.inf)
 
 
+class _Builder:
+    """An LP that grows from the pools' own. New columns are non-negative."""
+
+    def __init__(self, pools: Pools) -> None:
+        self.reach, self.width, self.height = [pools.reach], len(pools.cost), 0
+        self.entries: list[tuple[Ints, Ints, Floats]] = []
+        self.limits: list[Floats] = []
+        self.rows(pools.row_lower, pools.row_upper, (0, pools.matrix))
+
+    def columns(self, reach: Floats) -> int:
+        """Add columns with upper bounds that some solution keeps, and return the first."""
+        self.reach.append(reach)
+        self.width += len(reach)
+        return self.width - len(reach)
+
+    def rows(self, lower: Any, upper: Any, *blocks: tuple[int, Any]) -> None:
+        """Add rows, each block's entries starting at the column given with it."""
+        for first, block in blocks:
+            block = block.tocoo()
+            self.entries.append((block.row + self.height, block.col + first, block.data))
+        self.height += block.shape[0]
+        self.limits.append(np.array([np.broadcast_to(x, block.shape[:1]) for x in (lower, upper)]))
+
+    def finish(self, lower: Floats) -> LinearProgram:
+        rows, columns, entries = map(np.concatenate, zip(*self.entries, strict=True))
+        matrix = sparse.csc_array((entries, (rows, columns)), shape=(self.height, self.width))
+        matrix.eliminate_zeros()
+        lower = np.pad(lower, (0, self.width - len(lower)))
+        row_lower, row_upper = np.concatenate(self.limits, axis=1)
+        reach = np.concatenate(self.reach)
+        return LinearProgram(matrix, lower, reach, row_lower, row_upper)
+
+
 def _linear_program(pools: Pools, levels: int) -> LinearProgram:
-    """Its columns are z, the circulating flows, and each solute's flows by grade."""
-    size, outlets = len(pools.cost), len(pools.start)
+    lp, outlets = _Builder(pools), len(pools.start)
     # Water that only goes round a cycle comes from no source, so it has no grade.
     loops = _in_cycles(pools)
-    circulation = pools.matrix[: pools.count][:, loops]
-    circulation = circulation[np.flatnonzero(np.diff(circulation.indptr))]
-    blank = [None] * len(pools.solutes)
-    blocks = [[pools.matrix, None, *blank], [None, circulation, *blank]]
-    lower = [pools.row_lower, np.zeros(circulation.shape[0])]
-    upper = [pools.row_upper, np.zeros(circulation.shape[0])]
-    reach = [pools.reach, pools.reach[loops]]
-    each = np.arange(outlets)
-    for k, solute in enumerate(pools.solutes):
-        outlet, on_feeds, on_grades, equal = _grade_rows(pools, solute, levels)
-        volume = ones(outlet, np.arange(len(outlet)), (outlets, len(outlet)))
-        circulating = ones(loops, np.arange(len(loops)), (outlets, len(loops)))
-        before, after = blank[:k], blank[k + 1 :]
-        blocks.append([-ones(each, each, (outlets, size)), circulating, *before, volume, *after])
-        blocks.append([on_feeds, None, *before, on_grades, *after])
-        lower.append(np.zeros(outlets + len(equal)))
-        upper += [np.zeros(outlets), np.where(equal, 0.0, np.inf)]
-        reach.append(pools.reach[outlet])
-    matrix = sparse.csc_array(sparse.bmat(blocks))
-    matrix.eliminate_zeros()
-    extra = matrix.shape[1] - size
-    ends = np.pad(pools.lower, (0, extra)), np.concatenate(reach)
-    return LinearProgram(matrix, *ends, np.concatenate(lower), np.concatenate(upper), implied=extra)
+    circulating, balances = lp.columns(pools.reach[loops]), pools.matrix[: pools.count][:, loops]
+    lp.rows(0.0, 0.0, (circulating, balances[np.flatnonzero(np.diff(balances.indptr))]))
+    least = pools.lower[pools.outlets].copy()
+    least[loops] = 0.0
+    for solute in pools.solutes:
+        grades = _Grades(pools, solute, levels)
+        first = lp.columns(pools.reach[grades.outlet])
+        lp.rows(
+            0.0,
+            0.0,
+            (0, -sparse.identity(outlets)),
+            (circulating, ones(loops, np.arange(len(loops)), (outlets, len(loops)))),
+            (first, grades.volume),
+        )
+        for level in [grades.origin, *grades.common]:
+            grades.add_mixing(lp, first, level)
+            grades.add_envelopes(lp, first, level, least)
+    return lp.finish(pools.lower)
 
 
 def _in_cycles(pools: Pools) -> Ints:
@@ -83,49 +116,86 @@ def _in_cycles(pools: Pools) -> Ints:
     return np.array(inner[label[start] == label[end]])
 
 
-def _grade_rows(
-    pools: Pools, solute: Solute, levels: int
-) -> tuple[Ints, sparse.csr_array, sparse.csr_array, Floats]:
-    """(each grade's outlet, the rows' entries on z and on the grades, which rows are equations)."""
-    low, high = pools.ranges(solute)
-    usable = low <= high
-    common = _levels(solute, low[usable], high[usable], levels)
-    grid = np.column_stack([low, np.tile(common, (len(low), 1)), high])
-    present = (grid > low[:, None]) & (grid < high[:, None])
-    present[:, 0], present[:, -1] = usable, low < high
-    outlet, grade = np.nonzero(present)[0], grid[present]
+class _Grades:
+    """One solute's columns: for each, its `outlet` and its `grade`."""
 
-    # A level outside the range of what enters a pool says no more than the pool's balances do.
-    inner = pools.end[outlet] >= 0
-    entering = np.concatenate([pools.fed, pools.end[outlet][inner]])
-    brought = np.concatenate([solute.feed, grade[inner]])
-    weakest, strongest = np.full(pools.count, np.inf), np.full(pools.count, -np.inf)
-    np.minimum.at(weakest, entering, brought)
-    np.maximum.at(strongest, entering, brought)
-    origin = solute.feed.min(initial=np.inf)
-    spread = 2.0 ** np.ceil(np.log2(solute.feed.max(initial=-np.inf) - origin or 1.0))
-    each, shape = np.arange(len(outlet)), (pools.count, len(outlet))
-    net = ones(pools.end[outlet][inner], each[inner], shape) - ones(
-        pools.start[outlet], each, shape
-    )
-    supplied = pools.matrix[: pools.count]
-    on_feeds, on_grades, equal = [], [], []
-    for k, level in enumerate([origin, *common]):
-        rows = np.flatnonzero((weakest < level) & (level < strongest) if k else weakest < strongest)
-        excess = np.zeros(len(pools.cost))
-        excess[pools.feeds] = np.maximum(solute.feed - level, 0.0) / spread
-        on_feeds.append(supplied[rows] @ sparse.diags(excess))
-        on_grades.append(net[rows] @ sparse.diags(np.maximum(grade - level, 0.0) / spread))
-        equal.append(np.full(len(rows), k == 0))
-    return outlet, sparse.vstack(on_feeds), sparse.vstack(on_grades), np.concatenate(equal)
+    def __init__(self, pools: Pools, solute: Solute, levels: int) -> None:
+        self.pools, self.feed = pools, solute.feed
+        self.origin = float(solute.feed.min()) if len(solute.feed) else 0.0
+        width = solute.feed.max(initial=self.origin) - self.origin
+        self.spread = 2.0 ** np.ceil(np.log2(width or 1.0))
+        low, high = pools.ranges(solute)
+        self.usable = usable = low <= high
+        self.common = _levels(np.concatenate([solute.feed, low[usable], high[usable]]), levels)
+        grid = np.column_stack([low, np.tile(self.common, (len(low), 1)), high])
+        present = (grid > low[:, None]) & (grid < high[:, None])
+        present[:, 0], present[:, -1] = usable, low < high
+        self.outlet, self.grade = outlet, grade = np.nonzero(present)[0], grid[present]
+        self.volume = ones(outlet, np.arange(len(outlet)), (len(low), len(outlet)))
+        self.net = pools.matrix[: pools.count][:, pools.outlets] @ self.volume
+        inner = pools.end[outlet] >= 0
+        self.entering = self._extremes(
+            np.concatenate([pools.fed, pools.end[outlet][inner]]),
+            np.concatenate([solute.feed, grade[inner]]),
+        )
+        self.leaving = self._extremes(pools.start[outlet], grade)
+
+    def _extremes(self, pool: Ints, grade: Floats) -> tuple[Floats, Floats]:
+        least, most = np.full(self.pools.count, np.inf), np.full(self.pools.count, -np.inf)
+        np.minimum.at(least, pool, grade)
+        np.maximum.at(most, pool, grade)
+        return least, most
+
+    def _excess(self, grade: Floats, level: float) -> Floats:
+        return np.maximum(grade - level, 0.0) / self.spread
+
+    def _straddling(self, extremes: tuple[Floats, Floats], level: float) -> Bools:
+        """The pools where a level says more than volume and load do."""
+        least, most = extremes
+        return least < most if level == self.origin else (least < level) & (level < most)
+
+    def add_mixing(self, lp: _Builder, first: int, level: float) -> None:
+        """Excess load in − excess load out ≥ 0. At the lowest level that is the whole load."""
+        pools, whole = self.pools, level == self.origin
+        rows = np.flatnonzero(self._straddling(self.entering, level) | whole)
+        shape = pools.count, len(pools.fed)
+        brought = self._excess(self.feed, level), (pools.fed, np.arange(len(pools.fed)))
+        lp.rows(
+            0.0,
+            0.0 if whole else np.inf,
+            (pools.feeds.start, sparse.csr_array(brought, shape=shape)[rows]),
+            (first, _scaled(self.net[rows], self._excess(self.grade, level))),
+        )
+
+    def add_envelopes(self, lp: _Builder, first: int, level: float, least: Floats) -> None:
+        """Excess load = flow · excess, where excess = low + (high − low) · share / SPAN."""
+        pools = self.pools
+        divides = np.bincount(pools.start[self.usable], minlength=pools.count) > 1
+        chosen = divides & self._straddling(self.leaving, level)
+        shares = lp.columns(np.full(chosen.sum(), SPAN))
+        low, high = (self._excess(end, level) for end in self.leaving)
+        excess, at = self._excess(self.grade, level), pools.start[self.outlet]
+        above_low = _scaled(self.volume, excess - low[at])
+        below_high = _scaled(self.volume, high[at] - excess)
+        for bound, sides in ((pools.reach[pools.outlets], (-np.inf, 0.0)), (least, (0.0, np.inf))):
+            rows = np.flatnonzero(chosen[pools.start] & self.usable & (bound > 0) & (bound < 1e9))
+            pool = pools.start[rows]
+            most = bound[rows] * (high - low)[pool]
+            where = np.arange(len(rows)), (np.cumsum(chosen) - 1)[pool]
+            shared = sparse.csr_array((most / SPAN, where), shape=(len(rows), chosen.sum()))
+            lp.rows(*sides, (first, above_low[rows]), (shares, -shared))
+            lp.rows(*(most + side for side in sides), (first, below_high[rows]), (shares, shared))
 
 
-def _levels(solute: Solute, low: Floats, high: Floats, count: int) -> Floats:
-    """Every source's concentration and every limit if they are few, or else an even sample."""
-    values = np.concatenate([solute.feed, low, high])
-    if not len(values):
-        return values
-    values = np.sort(values[(values > values.min()) & (values < values.max())])
+def _scaled(matrix: sparse.csr_array, by_column: Floats) -> sparse.csr_array:
+    entries = matrix.data * by_column[matrix.indices], matrix.indices, matrix.indptr
+    return sparse.csr_array(entries, shape=matrix.shape)
+
+
+def _levels(values: Floats, count: int) -> Floats:
+    """Every inner value if they are few, or else an even sample."""
+    if len(values):
+        values = np.sort(values[(values > values.min()) & (values < values.max())])
     if len(np.unique(values)) > count:
-        values = values[((np.arange(count) + 0.5) / count * len(values)).astype(int)]
+        values = values[((np.arange(count) + 0.5) / max(count, 1) * len(values)).astype(int)]
     return np.unique(values)

@@ -114,14 +114,16 @@ class Recursion:
         each = np.arange(count)
         entries = np.concatenate([np.full(count, 1 + _SEEPAGE), -carried / inflow[self.head]])
         where = np.concatenate([each, self.head]), np.concatenate([each, self.tail])
-        factors = splu(sparse.csc_matrix((entries, where), (count, count)), "NATURAL", relax=1)
-        levels = [
-            factors.solve(
-                np.bincount(pools.fed, fed * limits.feed, count) / inflow
-                + _SEEPAGE * limits.resting
+        factors = splu(sparse.csc_matrix((entries, where), (count, count)), relax=1, panel_size=1)
+        levels = []
+        for limits in self.limits:
+            brought, level = (
+                np.bincount(pools.fed, fed * limits.feed, count) / inflow,
+                limits.resting,
             )
-            for limits in self.limits
-        ]
+            for _ in range(2):  # the second pass takes the seepage out of the sources' water
+                level = factors.solve(brought + _SEEPAGE * level)
+            levels.append(level)
         self._last = z, levels
         return levels
 

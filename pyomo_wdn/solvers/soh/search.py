@@ -26,12 +26,13 @@ from pyomo_wdn.solvers.soh.workers import clock, in_order
 # Descents aim well inside the tolerance, so that recomputing a concentration cannot break a limit.
 _POOLS_MARGIN, _PROGRAM_MARGIN = 1e-3, 0.1
 _WORK = 8000  # starts times variables, where the number of starts is left to us
+_WORTH_WORKERS = 200  # columns, below which starting workers takes longer than the starts
 _BOUND_SHARE = 0.5  # of the time left
 
 
 @dataclass
 class History:
-    """Each start's steps, in the model's sense of the objective, and which start gave the solution."""
+    """Each start's steps, in the model's sense of the objective, and which start won."""
 
     starts: list[list[Measure]] = field(default_factory=list)
     best: int | None = None
@@ -106,7 +107,7 @@ class MultiStart:
         if not (self._closes(least) or self.run.over()):
             mix = recombine(reduction.pools, descents, self.run.remaining)
             if mix is not None:
-                start = replace(starts[0], point=mix)
+                start = replace(starts[0], point=mix, close=True)
                 descents.append(self._note(method(start, clock(self.run)), "their mix"))
         self._offer(descents, place)
         best = min(descents, key=lambda descent: descent.cost, default=None)
@@ -143,7 +144,8 @@ class MultiStart:
     ) -> list[Descent]:
         tasks, config = [partial(method, start) for start in starts], self.config
         descents: list[Descent] = []
-        with closing(in_order(tasks, self.run, config.threads, config.executor)) as results:
+        workers = config.threads or (1 if self.problem.program.size < _WORTH_WORKERS else None)
+        with closing(in_order(tasks, self.run, workers, config.executor)) as results:
             for descent in results:
                 self.starts += 1
                 descents.append(self._note(descent, f"start {self.starts}"))
@@ -159,7 +161,7 @@ class MultiStart:
         return descent
 
     def _offer(self, descents: list[Descent], place: Callable[[Floats], Floats]) -> None:
-        """Pyomo's own check is slow, so it sees the best of the latest descents, and seldom more."""
+        """Pyomo's own check is slow, so it sees the best of these latest descents first."""
         first = len(self.history.starts) - len(descents)
         for k in sorted(range(len(descents)), key=lambda k: descents[k].cost):
             if descents[k].cost < np.inf and self.problem.offer(place(descents[k].point)):

@@ -21,6 +21,7 @@ class Start:
     seed: tuple[int, int]
     iterations: int
     tolerance: float
+    close: bool = False  # whether the point is nearly a solution, which the steps should not leave
 
 
 def descend_pools(pools: Pools, start: Start, remaining: Clock) -> Descent:
@@ -28,7 +29,11 @@ def descend_pools(pools: Pools, start: Start, remaining: Clock) -> Descent:
     with np.errstate(all="ignore"):
         problem, random = Recursion(pools, start.tolerance), np.random.default_rng(start.seed)
         if start.point is not None:
-            return descend(problem, problem.settle(start.point), start.iterations, remaining)
+            z, (reach, weight) = (
+                problem.settle(start.point),
+                (0.1, 30.0) if start.close else (1.0, 3.0),
+            )
+            return descend(problem, z, start.iterations, remaining, reach, weight)
         # A cheap penalty lets a start slide anywhere; a dear one keeps it in its own valley.
         z, weight = wander(problem, random, remaining), 10 ** random.uniform(0, 1.5)
         return descend(problem, z, start.iterations, remaining, random.uniform(0.2, 1), weight)

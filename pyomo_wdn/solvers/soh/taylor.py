@@ -16,7 +16,7 @@ _WIDE = 1e4  # a range beyond this many times a variable's value says nothing ab
 class Taylor:
     """An approximation for `descend`. z is the free columns, each scaled to a range near `SPAN`.
 
-    A point is feasible if the `original` program, of which `program` is the presolved form, says so.
+    `program` is the presolved form of the `original`, which decides whether a point is feasible.
     """
 
     def __init__(
