@@ -53,7 +53,14 @@ def resilience_index(water: Any) -> Any:
             available.append(-least * water.outflow[name, t])
         for name, pump in network.pumps.items():
             available.append(water.flow[name, t] * (head[pump.end, t] - head[pump.start, t]))
-        available += [head[name, t] * water.supply[name, t] for name in network.sources]
+        # The supplies add up to all that leaves. Measured from one source's head, only the
+        # differences of head multiply them, which bounds the sum far better.
+        for first in network.sources[:1]:
+            for name in network.junctions:
+                leaving = (water.outflow[name, t], *water.leaks.at(name, t))
+                available += [head[first, t] * flow for flow in leaving]
+            for name in network.sources[1:]:
+                available.append((head[name, t] - head[first, t]) * water.supply[name, t])
     index = quicksum(surplus) / quicksum(available)
     water._indices.append(index)
     return index
