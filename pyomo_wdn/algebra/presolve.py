@@ -26,9 +26,10 @@ def presolve(program: Program, tolerance: float = 0.0) -> tuple[Program, Box]:
     folded = replace(program, lower=lower, upper=upper, curves=curves)
     box = Box.around(folded)
     _fold_gates(folded, box, keep)
+    _gate_blends(folded, box)
     return replace(
         folded,
-        matrix=program.matrix[np.flatnonzero(keep)],
+        matrix=_with_totals(folded)[np.flatnonzero(keep)],
         row_lower=program.row_lower[keep],
         row_upper=program.row_upper[keep],
     ), box
@@ -133,3 +134,49 @@ def _fold_gates(program: Program, box: Box, keep: Bools) -> None:
             box.arc_lower[arcs] = np.maximum(box.arc_lower[arcs], ends.min(axis=0))
             box.arc_upper[arcs] = np.minimum(box.arc_upper[arcs], ends.max(axis=0))
             keep[row] = False
+
+
+def _gate_blends(program: Program, box: Box) -> None:
+    """Turn shareₖ · (q − capacityₖ) ≤ 0 into an interval for the arc, whenever it is in use."""
+    curves, products, sums = program.curves, program.products, program.sums
+    arcs = np.flatnonzero(~curves.arc_exclusive)
+    if not len(arcs):
+        return
+    arcs_of: dict[tuple[int, int], list[int]] = {}
+    for arc in arcs.tolist():
+        arcs_of.setdefault((curves.arc_choice[arc], curves.arc_argument[arc]), []).append(arc)
+    shifted = {
+        sums.column[i]: (sums.matrix.indices[first], sums.constant[i])
+        for i, first in enumerate(sums.matrix.indptr[:-1])
+        if sums.matrix.indptr[i + 1] == first + 1 and sums.matrix.data[first] == 1
+    }
+    for result, *factors in zip(products.result, products.left, products.right, strict=True):
+        for share, other in (factors, factors[::-1]):
+            argument, constant = shifted.get(other, (other, 0.0))
+            gated, margin = arcs_of.get((share, argument), []), ROUNDING * abs(constant)
+            if program.upper[result] <= 0:
+                box.arc_upper[gated] = np.minimum(box.arc_upper[gated], margin - constant)
+            if program.lower[result] >= 0:
+                box.arc_lower[gated] = np.maximum(box.arc_lower[gated], -margin - constant)
+
+
+def _with_totals(program: Program) -> sparse.csr_array:
+    """The rows, with a sum's column in place of its terms wherever a curve takes that sum.
+
+    Mass balance then bounds the total of parallel flows, which it could not through its parts.
+    """
+    sums, curves, matrix = program.sums, program.curves, program.matrix
+    totals = np.isin(sums.column, curves.argument[curves.optional]) & (sums.constant == 0)
+    if not totals.any():
+        return matrix
+    by_column, edited = matrix.tocsc(), matrix.tolil()
+    for i in np.flatnonzero(totals):
+        span = slice(sums.matrix.indptr[i], sums.matrix.indptr[i + 1])
+        members, weights = sums.matrix.indices[span].tolist(), sums.matrix.data[span]
+        if (abs(weights) != 1).any():
+            continue
+        for row in by_column.indices[slice(*by_column.indptr[members[0] : members[0] + 2])]:
+            factors = set((edited[[row], members].toarray()[0] * weights).tolist())
+            if len(factors) == 1 and 0 not in factors and edited[row, sums.column[i]] == 0:
+                edited[[row], members], edited[row, sums.column[i]] = 0, factors.pop()
+    return sparse.csr_array(edited)

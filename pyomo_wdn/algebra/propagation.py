@@ -1,5 +1,7 @@
 """Bound propagation: interval arithmetic over all rows and terms at once, rounded outwards."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -7,7 +9,7 @@ from pyomo_wdn.algebra.chains import find_chains
 from pyomo_wdn.algebra.presolve import ROUNDING
 from pyomo_wdn.algebra.program import Box, Program
 from pyomo_wdn.algebra.shapes import Interval
-from pyomo_wdn.arrays import Floats, Ints
+from pyomo_wdn.arrays import Bools, Floats, Ints
 
 _HUGE = 1e20  # a derived bound beyond this is of no use, and would overflow in later rounds
 
@@ -34,7 +36,10 @@ class Propagator:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self.chains = chains = find_chains(program)
+        # The total of parallel flows is a sum, and is conserved like any other flow.
+        depth = program.depth.copy()
+        depth[np.intersect1d(program.sums.column, program.curves.argument)] = 0
+        self.chains = chains = find_chains(replace(program, depth=depth))
         n, curves, products = program.size, program.curves, program.products
         self._integer = np.flatnonzero(np.tile(program.whole, 2))
 
@@ -67,6 +72,11 @@ class Propagator:
         self._by_products = both(products.result, products.left, products.right)
         self._switched = np.flatnonzero(curves.arc_optional & curves.arc_exclusive)
         self._blended = np.flatnonzero(~curves.arc_exclusive)
+        rising, falling = (
+            np.bincount(curves.arc_curve, sign * curves.arc_gain > 0, len(curves))
+            for sign in (1, -1)
+        )
+        self._alike = curves.monotone & (rising * falling == 0)
         # Arcs with one argument and one choice hold on the same interval.
         keys = curves.arc_argument * (n + 1) + curves.arc_choice
         _, self._twin = np.unique(keys, return_inverse=True)
@@ -136,9 +146,11 @@ class Propagator:
         upper = np.minimum(box.arc_upper, reach[curves.arc_argument + n])
         least, most = -_outwards(reach[curves.arc_result]), _outwards(reach[curves.arc_result + n])
         allowed = curves.weights(reach[n:]) > 0
-        # A blend's value limits no single arc: another may make up the difference.
-        least[self._blended], most[self._blended] = -np.inf, np.inf
         first, last = curves.preimage(least, most, lower, upper)
+        if len(self._blended):
+            self._through_blends(first, last, allowed)
+            # A blend's value rules out no single arc: another may make up the difference.
+            least[self._blended], most[self._blended] = -np.inf, np.inf
         lower, upper = np.fmax(lower, -_outwards(-first)), np.fmin(upper, _outwards(last))
         if self._has_twins:
             shared = np.full((2, self._twin.max() + 1), np.inf)
@@ -148,11 +160,20 @@ class Propagator:
         low, high = curves.image(lower, upper)
         allowed &= (lower <= upper) & ~(low > most) & ~(high < least)
         box.arc_lower, box.arc_upper = lower, upper
-        reach[curves.arc_choice[self._switched[~allowed[self._switched]]] + n] = 0.0
+        reach[curves.arc_choice[curves.arc_optional & ~allowed] + n] = 0.0
         ends = np.array([-lower, upper, _outwards(-low), _outwards(high)])
         ends = np.maximum.reduceat(np.where(allowed, ends, -np.inf), curves.first, axis=1)
         self._by_curves(reach, ends.ravel())
         return bool(np.logical_or.reduceat(allowed, curves.first).all())
+
+    def _through_blends(self, first: Floats, last: Floats, allowed: Bools) -> None:
+        """A blend is a mean, so some arc in use is at most its value and some arc at least. Where
+        all rise or all fall, that limits the argument by the widest of the arcs' own limits."""
+        curves, blended = self.program.curves, self._blended
+        ends = np.where(allowed, np.nan_to_num([-first, last], nan=np.inf, posinf=np.inf), -np.inf)
+        ends = np.maximum.reduceat(ends, curves.first, axis=1)
+        ends[:, ~self._alike] = np.inf
+        first[blended], last[blended] = ends[:, curves.arc_curve[blended]] * [[-1], [1]]
 
     def _through_products(self, reach: Floats) -> None:
         products, n = self.program.products, self.program.size

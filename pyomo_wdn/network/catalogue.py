@@ -48,6 +48,13 @@ class Catalogue:
             self, "roughness", None if roughness is None else by_size(roughness, "roughness values")
         )
 
+    @classmethod
+    def union(cls, catalogues: Iterable["Catalogue"]) -> "Catalogue":
+        """Every diameter that one of them offers, at its lowest cost."""
+        offers = (offer for c in catalogues for offer in zip(c.diameters, c.costs, strict=True))
+        lowest = dict(sorted(offers, reverse=True))
+        return cls(lowest, lowest.values())
+
     def __len__(self) -> int:
         return len(self.diameters)
 

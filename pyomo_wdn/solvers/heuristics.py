@@ -4,10 +4,14 @@ import numpy as np
 
 from pyomo_wdn.algebra.program import Box
 from pyomo_wdn.arrays import Floats
+from pyomo_wdn.backends.linear import open_backend
+from pyomo_wdn.solvers.bundle.trust import BundleSearch
 from pyomo_wdn.solvers.nonlinear import LocalSearch
 from pyomo_wdn.solvers.placement.swaps import Swaps
 from pyomo_wdn.solvers.problem import Task
-from pyomo_wdn.solvers.resizing import Resizing
+from pyomo_wdn.solvers.redesign import Redesign
+
+BUNDLE_ITERATIONS, BUNDLE_PATIENCE = 150, 20.0
 
 
 class Heuristics:
@@ -17,7 +21,10 @@ class Heuristics:
         self.problem = problem
         self.local = LocalSearch(problem, max_iterations)
         self.simulated = [network for network in problem.networks if network.simulator]
-        self.resizing = [r for network in self.simulated if (r := Resizing.of(problem, network))]
+        self.resizing = [
+            r for n in self.simulated if (r := Redesign.of(problem, n, self.try_integers))
+        ]
+        self._bundle: BundleSearch | None = None
         self._unplaced = list(self.simulated)
         self._tried: set[bytes] = set()
         self._work = 0
@@ -32,16 +39,33 @@ class Heuristics:
 
     @property
     def work(self) -> float:
-        return self._work + self.local.iterations + sum(r.simulations for r in self.resizing)
+        return self._work + self.local.iterations + sum(r.work for r in self.resizing)
 
     def search(self, x: Floats) -> None:
         """Round a point, improve its design, and solve what is left."""
-        self.try_integers(x, rounded=self._round(x))
+        if not self._split_pipes(x):
+            self.try_rounded(x)
         self.place_valves(self.problem.best if self.problem.best is not None else x)
         for resizing in self.resizing:
-            for design in resizing.search(x):
-                if self.try_integers(design):
-                    break
+            resizing.search(x)
+
+    def _split_pipes(self, x: Floats) -> bool:
+        """Search the flows of a model with split pipes. True if the model has a solution now."""
+        problem, program = self.problem, self.problem.program
+        if program.curves.arc_exclusive.all() or not problem.networks:
+            return False
+        if self._bundle is None or program.integer.any():
+            box = self._round(x) if program.integer.any() else problem.box
+            if box is None:
+                return False
+            self._bundle = BundleSearch(problem, box, open_backend("highs"))
+        before = self._bundle.stages.solves
+        self._bundle.search(x, BUNDLE_ITERATIONS, patience=BUNDLE_PATIENCE)
+        self._work += 1 + self._bundle.stages.solves - before
+        return problem.best is not None
+
+    def try_rounded(self, x: Floats) -> bool:
+        return self.try_integers(x, rounded=self._round(x))
 
     def place_valves(self, x: Floats | None = None) -> None:
         """Search the placements and settings of valves, once; x gives the other decisions."""

@@ -18,19 +18,34 @@ from pyomo_wdn.solvers.networks import ModelNetwork, joined_curves, with_curves
 from pyomo_wdn.solvers.problem import Task
 
 _TRIALS = 6  # predicted moves to simulate before giving up on a step
+_SHORTLIST = 80  # moves from which a batch is put together
+_NONE: Ints = np.empty(0, int)
+_Worth = Callable[[Floats, Floats, Ints], Floats]
 
 
 @dataclass
-class _Design:
+class SizedDesign:
+    """An option for each pipe. `state` holds all the heads, then all the flows."""
+
     sizes: Ints
     states: list[State]
-    x: Floats
+    state: Floats
     slack: Floats
     cost: float
 
     @property
     def breach(self) -> float:
         return float(_breach(self.slack))
+
+
+@dataclass
+class _Moves:
+    """A line for each option: the change of cost, and of the `level` of each slack at risk."""
+
+    options: Ints
+    cost: Floats
+    slack: Floats
+    level: Floats
 
 
 def _breach(slack: Floats) -> Floats:
@@ -69,8 +84,8 @@ class Resizing:
     def _read_limits(self) -> None:
         """The rows and bounds on heads, flows and choices, as slack = side − matrix · x ≥ 0."""
         program, network = self.problem.original, self.network
-        state = np.concatenate([network.heads.ravel(), network.flows.ravel()])
-        state = state[state >= 0]
+        self.state_columns = np.concatenate([network.heads.ravel(), network.flows.ravel()])
+        state = self.state_columns[self.state_columns >= 0]
         followed = np.zeros(program.size, bool)
         followed[state] = followed[self.columns[self.columns >= 0]] = True
         magnitudes = abs(program.matrix)
@@ -96,25 +111,39 @@ class Resizing:
         box = self.problem.box
         width = np.where(followed, np.nan_to_num(box.upper - box.lower, posinf=100.0), 0.0)
         scale = 1 / np.maximum((abs(matrix) * width).max(axis=1).toarray().ravel(), 1e-3)
-        self.matrix = sparse.csr_array(sparse.diags(scale) @ matrix)
+        # An empty last column stands for the variables that are fixed.
+        matrix = sparse.hstack([sparse.diags(scale) @ matrix, np.zeros((len(scale), 1))], "csc")
+        self.on_state = sparse.csr_array(matrix[:, self.state_columns])
+        self.on_choice = sparse.csr_array(matrix[:, self.columns].T)
         self.sides = sides[sides < np.inf] * scale + 1e-9
-        self.cost = np.where(followed, program.cost, 0.0)
+        cost = np.append(program.cost, 0.0)
+        self.state_cost, self.choice_cost = cost[self.state_columns], cost[self.columns]
 
-    def search(self, x: Floats) -> list[Floats]:
-        """Points whose designs meet the limits and beat the incumbent, best first."""
+    def start(self, x: Floats) -> SizedDesign | None:
+        """The design nearest to x, whose other decisions then hold until the next start."""
         self.base, self.periods = np.nan_to_num(x), self.network.periods(x)
         built = self.base.copy()
         built[self.columns[self.absent & (self.columns >= 0)]] = 0.0
         self.given = self.network.design(built)
-        design = self._simulate(self._nearest(x), None)
-        design = design and self._repair(design)
-        path = []
+        return self.simulate(self._nearest(x), None)
+
+    def descend(self, design: SizedDesign | None, kept: Ints = _NONE) -> list[SizedDesign]:
+        """Ever cheaper designs that meet the limits. The `kept` pipes change only at the end."""
+        design, path = design and self._repair(design, kept), []
         while design and design.sizes.tobytes() not in self._seen:
-            self._seen.add(design.sizes.tobytes())
-            path.append(design.x)
-            design = self._save(design)
-        objective = self.problem.program.objective
-        return [x for x in reversed(path) if objective(x) < self.problem.value]
+            path.append(design)
+            if not len(kept):
+                self._seen.add(design.sizes.tobytes())
+            design = self._save(design, kept)
+            if design is None and len(kept):
+                design, kept = path.pop(), _NONE
+        return path
+
+    def point(self, design: SizedDesign) -> Floats:
+        x = np.append(self.base, 0.0)
+        x[self.state_columns], x[self.columns] = design.state, 0.0
+        x[self.columns[design.sizes]] = 1.0
+        return x[:-1]
 
     def _nearest(self, x: Floats) -> Ints:
         """The sizes nearest to x's mean ones."""
@@ -124,8 +153,7 @@ class Resizing:
         distance = np.where(self.allowed, abs(option - mean[self.pipe] - 0.2), np.inf)
         return np.lexsort((distance, self.pipe))[self.first]
 
-    def _simulate(self, sizes: Ints, near: _Design | None) -> _Design | None:
-        network, x = self.network, self.base.copy()
+    def simulate(self, sizes: Ints, near: SizedDesign | None) -> SizedDesign | None:
         given, closed = self.given, self.links[self.absent[sizes]]
         design = replace(given, lower=given.lower.copy(), upper=given.upper.copy())
         design.curves = with_curves(given.curves, self.links, self.curves.take(sizes))
@@ -140,32 +168,30 @@ class Resizing:
             if not state.converged or self.problem.run.over():
                 return None
             states.append(state)
-            for columns, values in ((network.heads[t], state.head), (network.flows[t], state.flow)):
-                x[columns[columns >= 0]] = values[columns >= 0]
-        chosen = np.isin(np.arange(len(self.columns)), sizes)
-        x[self.columns[self.columns >= 0]] = chosen[self.columns >= 0]
-        return _Design(sizes, states, x, self.sides - self.matrix @ x, float(self.cost @ x))
+        levels = np.concatenate([*(s.head for s in states), *(s.flow for s in states)])
+        chosen = np.bincount(sizes, minlength=len(self.columns))
+        slack = self.sides - self.on_state @ levels - chosen @ self.on_choice
+        cost = float(self.state_cost @ levels + self.choice_cost[sizes].sum())
+        return SizedDesign(sizes, states, levels, slack, cost)
 
-    def _moves(self, design: _Design) -> tuple[Ints, Floats, Floats]:
-        """(option, predicted change of cost, of each slack) for each pipe's next sizes."""
+    def _moves(self, design: SizedDesign, kept: Ints) -> _Moves:
+        """Each pipe's next sizes, with their predicted effects."""
         options = np.flatnonzero(self.allowed)
         at = np.searchsorted(options, design.sizes)
         near = np.concatenate(
             [options[np.maximum(at - 1, 0)], options[np.minimum(at + 1, len(options) - 1)]]
         )
         old = np.tile(design.sizes, 2)
-        real = (self.pipe[near] == self.pipe[old]) & (near != old)
+        real = (self.pipe[near] == self.pipe[old]) & (near != old) & ~np.isin(self.pipe[old], kept)
         new, old = near[real], old[real]
-        pipes, moves = self.pipe[new], np.arange(len(new))
-        links = self.links[pipes]
-        change = np.zeros((len(self.cost) + 1, len(new)))  # the last line takes column −1
-        change[self.columns[new], moves], change[self.columns[old], moves] = 1.0, -1.0
-        unit = np.zeros((len(self.links), self.network.flows.shape[1]))
-        unit[np.arange(len(self.links)), self.links] = 1.0
-        before, after = self.curves.take(old), self.curves.take(new)
-        for t, state in enumerate(design.states):
+        links, pipes = np.unique(self.links[self.pipe[new]], return_inverse=True)
+        unit = np.zeros((len(links), self.network.flows.shape[1]))
+        unit[np.arange(len(links)), links] = 1.0
+        before, after, links = self.curves.take(old), self.curves.take(new), links[pipes]
+        rises, gains = [], []
+        for state in design.states:
             heads, flows = self.simulator.sensitivity(state, unit)
-            self.simulations += 1
+            self.simulations += 1 + len(unit) // 12
             # The extra loss that makes the old pipe act as the new one, the rest being linear.
             flow, give = state.flow[links], flows[pipes, links]
             loss, slope = before.evaluate(flow)
@@ -175,37 +201,36 @@ class Resizing:
                 error = extra + loss + slope * give * extra - target
                 extra -= error / (1 + (slope - target_slope) * give)
             extra = np.where(self.absent[new], -flow / np.minimum(give, -1e-12), extra)
-            change[self.network.heads[t]] = heads[pipes].T * extra
-            change[self.network.flows[t]] = flows[pipes].T * extra
-            if (built := np.flatnonzero(self.absent[old])).size:
-                self._predict_building(design, t, new, built, change)
-        change = np.nan_to_num(change[:-1])
-        return new, self.cost @ change, -(self.matrix @ change).T
+            extra = np.nan_to_num(extra, posinf=0.0, neginf=0.0)
+            rises.append(heads.T[:, pipes] * extra)
+            gains.append(flows.T[:, pipes] * extra)
+        change = np.vstack([*rises, *gains])
+        for move in np.flatnonzero(self.absent[old]):  # what is not there has no sensitivity
+            trial = self.simulate(self._changed(design, new[[move]]), design)
+            change[:, move] = trial.state - design.state if trial else 0.0
+        used = self.on_state @ change
+        direct = (self.on_choice[new] - self.on_choice[old]).tocoo()
+        used[direct.col, direct.row] += direct.data
+        at_risk = np.flatnonzero(np.maximum(used, 0).sum(axis=1) >= design.slack)
+        cost = self.state_cost @ change + self.choice_cost[new] - self.choice_cost[old]
+        return _Moves(new, cost, np.ascontiguousarray(-used[at_risk].T), design.slack[at_risk])
 
-    def _predict_building(
-        self, design: _Design, t: int, new: Ints, built: Ints, change: Floats
-    ) -> None:
-        """A pipe that is not there has no sensitivity, so each is simulated."""
-        columns = np.concatenate([self.network.heads[t], self.network.flows[t]])
-        for move in built:
-            if trial := self._simulate(self._changed(design, new[[move]]), design):
-                change[columns, move] = (trial.x - design.x)[columns]
-
-    def _changed(self, design: _Design, options: Ints) -> Ints:
+    def _changed(self, design: SizedDesign, options: Ints) -> Ints:
         sizes = design.sizes.copy()
         sizes[self.pipe[options]] = options
         return sizes
 
-    def _repair(self, design: _Design) -> _Design | None:
+    def _repair(self, design: SizedDesign, kept: Ints) -> SizedDesign | None:
         while design.breach > 0:
-            options, cost, slack = self._moves(design)
+            moves = self._moves(design, kept)
+            cost = moves.cost
             price = np.maximum(cost, 1e-3 * abs(cost).sum() / max(len(cost), 1) + 1e-12)
 
-            def worth(level: Floats, price: Floats = price, slack: Floats = slack) -> Floats:
-                return (_breach(level) - _breach(level + slack)) / price
+            def worth(level: Floats, slack: Floats, which: Ints, price: Floats = price) -> Floats:
+                return (_breach(level) - _breach(level + slack)) / price[which]
 
-            for moves in self._candidates(design, options, slack, worth)[:_TRIALS]:
-                trial = self._simulate(self._changed(design, moves), design)
+            for options in self._candidates(moves, worth)[:_TRIALS]:
+                trial = self.simulate(self._changed(design, options), design)
                 if trial and trial.breach < design.breach * (1 - 1e-6):
                     design = trial
                     break
@@ -213,47 +238,60 @@ class Resizing:
                 return None
         return design
 
-    def _save(self, design: _Design) -> _Design | None:
-        options, cost, slack = self._moves(design)
+    def _save(self, design: SizedDesign, kept: Ints) -> SizedDesign | None:
+        moves = self._moves(design, kept)
 
-        def worth(level: Floats) -> Floats:
+        def worth(level: Floats, slack: Floats, which: Ints) -> Floats:
             # The saving that uses up the least of any margin leaves the most for others.
-            used = (-slack / (level + 1e-12)).max(axis=1, initial=1e-3)
-            return np.where(used <= 1, -cost / used, 0.0)
+            used = (slack * (-1 / (level + 1e-12))).max(axis=1, initial=1e-3)
+            return np.where(used <= 1, -moves.cost[which] / used, 0.0)
 
-        candidates = self._candidates(design, options, slack, worth)[:_TRIALS]
-        for moves in candidates + self._pairs(design, options, cost, slack):
-            trial = self._simulate(self._changed(design, moves), design)
-            if trial and trial.breach == 0 and trial.cost < design.cost:
-                return trial
+        for find in (lambda: self._candidates(moves, worth), lambda: self._swaps(moves)):
+            for options in find()[:_TRIALS]:
+                trial = self.simulate(self._changed(design, options), design)
+                if trial and trial.breach == 0 and trial.cost < design.cost:
+                    return trial
         return None
 
-    def _candidates(
-        self, design: _Design, options: Ints, slack: Floats, worth: Callable[[Floats], Floats]
-    ) -> list[Ints]:
+    def _candidates(self, moves: _Moves, worth: _Worth) -> list[Ints]:
         """Moves taken greedily on the predictions alone: many at once, fewer, then single ones."""
-        pipes, level = self.pipe[options], design.slack
+        merit = worth(moves.level, moves.slack, np.arange(len(moves.cost)))
+        best = np.argsort(-merit, kind="stable")[:_SHORTLIST]
+        best = best[merit[best] > 0]
+        options, slack, merit, level = (
+            moves.options[best],
+            moves.slack[best],
+            merit[best],
+            moves.level,
+        )
         batch: list[int] = []
-        first = merit = worth(level)
         while merit.max(initial=0) > 0 and len(batch) < 2 + len(self.links) // 6:
             batch.append(int(merit.argmax()))
             level = level + slack[batch[-1]]
-            merit = np.where(np.isin(pipes, pipes[batch]), 0.0, worth(level))
+            free = (merit > 0) & (self.pipe[options] != self.pipe[options[batch[-1]]])
+            merit = np.zeros(len(best))
+            merit[free] = worth(level, slack[free], best[free])
         sizes = [size for size in (len(batch), len(batch) // 3) if size > 1]
-        singles = [options[[move]] for move in np.argsort(-first)[:_TRIALS] if first[move] > 0]
-        return [options[batch[:size]] for size in sizes] + singles
+        return [options[batch[:size]] for size in sizes] + list(options[:_TRIALS, None])
 
-    def _pairs(self, design: _Design, options: Ints, cost: Floats, slack: Floats) -> list[Ints]:
+    def _swaps(self, moves: _Moves) -> list[Ints]:
+        """Savings that another move pays for: several such pairs at once, then single ones."""
+        cost, slack, pipes = moves.cost, moves.slack, self.pipe[moves.options]
         saving = np.flatnonzero(cost < 0)
-        if not len(saving):
-            return []
-        after, pipes = design.slack + slack[saving], self.pipe[options]
+        after = moves.level + slack[saving]
         fits = (cost[saving, None] + cost < 0) & (pipes[saving, None] != pipes)
         if after.size:
             worst = after.argmin(axis=1)
             fits &= after[np.arange(len(saving)), worst][:, None] + slack[:, worst].T >= 0
         first, second = np.nonzero(fits)
-        order = np.argsort(cost[saving[first]] + cost[second], kind="stable")[:2000]
+        order = np.argsort(cost[saving[first]] + cost[second], kind="stable")[:1000]
         first, second = first[order], second[order]
-        good = np.flatnonzero((after[first] + slack[second]).min(axis=1, initial=0) >= 0)
-        return [options[[saving[first[i]], second[i]]] for i in good[:_TRIALS]]
+        good = (after[first] + slack[second]).min(axis=1, initial=0) >= 0
+        pairs = np.column_stack([saving[first[good]], second[good]])
+        batch: list[int] = []
+        level = moves.level
+        for pair in pairs[:_SHORTLIST]:
+            then = level + slack[pair].sum(axis=0)
+            if then.min(initial=0) >= 0 and not set(pipes[pair]) & set(pipes[batch]):
+                batch, level = [*batch, *pair], then
+        return [moves.options[batch]] * (len(batch) > 2) + list(moves.options[pairs[:_TRIALS]])

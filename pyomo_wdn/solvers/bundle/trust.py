@@ -12,6 +12,7 @@ from pyomo_wdn.solvers.problem import Task
 SERIOUS = 0.05  # the share of the promised decrease that moves the centre
 FIRST_STEP = 0.02  # of the flows' range
 PENALTIES = (3.0, 100.0, 1e4)
+TOLERANCE = 1e-9
 _FEASIBLE = 1e-9
 
 
@@ -36,8 +37,11 @@ class BundleSearch:
         flows = np.concatenate([np.empty(0, int), *(n.flows.ravel() for n in task.networks)])
         self.task, self.stages = task, Stages(task.program, box, flows[flows >= 0], backend)
 
-    def search(self, x: Floats, iterations: int, tolerance: float = 1e-9) -> None:
-        """Descend from x's flows, raising the price of a breach until there is none."""
+    def search(self, x: Floats, iterations: int, patience: float = np.inf) -> None:
+        """Descend from x's flows, raising the price of a breach until there is none.
+
+        A descent is given up once `patience` more such steps would not reach the incumbent.
+        """
         stages = self.stages
         loops = stages.loops_of(x)
         step = shortest(stages.limits, stages.sides - stages.limits @ loops)
@@ -46,8 +50,8 @@ class BundleSearch:
             centre = None if self.task.run.over() else self._try(loops)
             if centre is None:
                 return
-            centre = self._descend(centre, iterations, tolerance)
-            hopeless = self.task.program.objective(centre.x) > self.task.value
+            centre = self._descend(centre, iterations, patience)
+            hopeless = centre.value * stages.scale + self.task.program.offset > self.task.value
             if self.task.offer(centre.x) or hopeless:
                 return
             loops = centre.loops
@@ -55,14 +59,17 @@ class BundleSearch:
     def _try(self, loops: Floats) -> Trial | None:
         return self.stages.solve(loops, self.task.run.remaining)
 
-    def _descend(self, centre: Trial, iterations: int, tolerance: float) -> Trial:
+    def _descend(self, centre: Trial, iterations: int, patience: float) -> Trial:
         """Step to the least of the cutting planes plus |step|² / 2t, and adapt t to the outcome."""
         bundle, size = [centre], len(centre.loops)
         t = FIRST_STEP / max(float(np.linalg.norm(centre.subgradient)), 1e-12)
         safe = centre if centre.breach <= _FEASIBLE else None
-        for _ in range(iterations):
+        goal = (self.task.value - self.task.program.offset) / self.stages.scale
+        for iteration in range(iterations):
             step, promised = self._step(centre, bundle, t)
-            if promised <= tolerance * (abs(centre.value) + 1e-3) or self.task.run.over():
+            if promised <= TOLERANCE * (abs(centre.value) + 1e-3) or self.task.run.over():
+                break
+            if iteration > 3 and centre.value - patience * promised > goal:
                 break
             trial = self._try(centre.loops + step)
             if trial is None:
