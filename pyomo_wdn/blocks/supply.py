@@ -94,6 +94,10 @@ class SupplyNetworkData(SealedData):
         self._seal(self.balance)
 
 
+def supply_networks(model: Any) -> list[Any]:
+    return [b for b in model.block_data_objects(active=True) if isinstance(b, SupplyNetworkData)]
+
+
 def is_intact(block: Any, periods: Any) -> bool:
     """Whether all of a sealed block's rows are active and as it wrote them."""
     return all(block._changed(t) == [] for t in periods)

@@ -6,6 +6,7 @@ from math import isfinite
 from typing import Any
 
 from pyomo_wdn.cli import commands
+from pyomo_wdn.cli.blend import blend
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.network.outflow import RELATIONS
 from pyomo_wdn.network.units import parse_velocity
@@ -36,6 +37,12 @@ def _from_zero(kind: type) -> Callable[[str], Any]:
         return number
 
     return convert
+
+
+def _count(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
+    return int(text)
 
 
 def _hours(text: str) -> list[float] | None:
@@ -72,7 +79,8 @@ def parser() -> argparse.ArgumentParser:
             "--quiet", action="store_true", help="print only errors, warnings and EPANET's verdict"
         )
         if run is not commands.simulate:
-            _add_search(sub)
+            _add_limits(sub)
+            _add_search(sub, "wdn.global")
         return sub.add_argument
 
     add = command(commands.simulate)
@@ -104,20 +112,39 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--valves", metavar="CSV", help="a table of the links that may get one (default: all pipes)"
     )
+    _add_blend(subparsers)
     return top
 
 
-def _add_search(sub: argparse.ArgumentParser) -> None:
+def _add_blend(subparsers: Any) -> None:
+    sub = subparsers.add_parser(
+        "blend", help=blend.__doc__, description=blend.__doc__, allow_abbrev=False
+    )
+    sub.set_defaults(run=blend)
+    sub.add_argument("folder", metavar="FOLDER", help="with sources.csv, links.csv and demands.csv")
+    add = sub.add_argument_group("output").add_argument
+    add("--json", metavar="FILE", help="write the result as JSON")
+    add("--plot", metavar="FILE", help="draw supply by source and convergence (.png, .svg, .pdf)")
+    add("--quiet", action="store_true", help="print only errors and warnings")
+    add = _add_search(sub, "wdn.soh")
+    add("--starts", type=_count, metavar="N", help="the most starts (default: 8 to 40, by size)")
+    add("--workers", type=_count, metavar="N", help="starts at a time (default: all cores)")
+
+
+def _add_limits(sub: argparse.ArgumentParser) -> None:
     add = sub.add_argument_group("limits").add_argument
     add("--min-pressure", required=True, metavar="P|CSV", help=_LIMIT)
     add("--max-pressure", metavar="P|CSV", help=_LIMIT)
     add("--max-velocity", type=_checked(parse_velocity), metavar="V", help="in m/s, or with a unit")
+
+
+def _add_search(sub: argparse.ArgumentParser, solver: str) -> Callable[..., Any]:
     add = sub.add_argument_group("search").add_argument
     add(
         "--solver",
-        default="wdn.global",
+        default=solver,
         metavar="NAME",
-        help="wdn.global (default), wdn.local, scip_direct, ...",
+        help=f"wdn.global, wdn.local, scip_direct, ... (default: {solver})",
     )
     add(
         "--time-limit",
@@ -133,3 +160,4 @@ def _add_search(sub: argparse.ArgumentParser) -> None:
         help="the relative gap to prove (default: 1e-4)",
     )
     add("--seed", type=_from_zero(int), metavar="N", help="the seed of random choices (default: 0)")
+    return add

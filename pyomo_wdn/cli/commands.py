@@ -79,12 +79,16 @@ def valves(arguments: Any) -> int:
     return _optimise(valve_placement(network, arguments.count, links=links, **water), arguments)
 
 
-def _read(arguments: Any) -> Network:
-    """Read the network, once it is clear that the results can be delivered."""
-    for path in filter(None, (arguments.json, arguments.write_inp)):
+def check_writable(*paths: str | None) -> None:
+    for path in filter(None, paths):
         if Path(path).is_dir() or not Path(path).parent.is_dir():
             cause = "it is a folder" if Path(path).is_dir() else "its folder does not exist"
             raise InputError(f"{path}: cannot write the file: {cause}")
+
+
+def _read(arguments: Any) -> Network:
+    """Read the network, once it is clear that the results can be delivered."""
+    check_writable(arguments.json, arguments.write_inp)
     lists = ("catalogue", "pipes", "valves", "flow_limits")
     limits = ("min_pressure", "max_pressure", "service_pressure")
     # Writing the design into the network's own file is a reasonable wish.
@@ -134,6 +138,17 @@ def _water(arguments: Any, network: Network) -> dict[str, Any]:
 
 
 def _optimise(model: Any, arguments: Any) -> int:
+    if status := solve(model, arguments, {}):
+        return status
+    _report(solution(model), arguments)
+    return 0
+
+
+def solve(model: Any, arguments: Any, flags: dict[str, tuple[str, Any]]) -> int:
+    """Load the chosen solver's solution, or report that it has none, and return the exit status.
+
+    `flags` holds, by flag, a solver's option and its value or None.
+    """
     import pyomo.environ  # noqa: F401 (registers other solvers)
 
     name = arguments.solver
@@ -146,10 +161,11 @@ def _optimise(model: Any, arguments: Any) -> int:
     if name.startswith("scip"):
         # SCIP keeps the interpreter's lock, so a long log fills Pyomo's pipe and it waits forever.
         given["solver_options"] = {"display/verblevel": 0}
-    if arguments.seed is not None:
-        if "seed" not in solver.config:
-            raise InputError(f"--seed: the solver {name} has no seed")
-        given["seed"] = arguments.seed
+    for flag, (option, setting) in {"--seed": ("seed", arguments.seed), **flags}.items():
+        if setting is not None:
+            if option not in solver.config:
+                raise InputError(f"{flag}: the solver {name} has no {option}")
+            given[option] = setting
     try:
         results = solver.solve(
             model,
@@ -170,7 +186,6 @@ def _optimise(model: Any, arguments: Any) -> int:
     results.solution_loader.load_vars()
     if not arguments.quiet:
         print()
-    _report(solution(model), arguments)
     return 0
 
 

@@ -1,5 +1,6 @@
 """Small cases that need no files."""
 
+from pyomo_wdn.examples.blending import coastal_region
 from pyomo_wdn.examples.sizing import hanoi, hanoi_catalogue, two_loop, two_loop_catalogue
 
-__all__ = ["hanoi", "hanoi_catalogue", "two_loop", "two_loop_catalogue"]
+__all__ = ["coastal_region", "hanoi", "hanoi_catalogue", "two_loop", "two_loop_catalogue"]

@@ -13,8 +13,9 @@ from pyomo_wdn.blocks.water import WaterNetwork
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.network.catalogue import Catalogue
 from pyomo_wdn.network.network import Network
+from pyomo_wdn.problems.blending import supply_blending
 
-__all__ = ["pipe_sizing", "valve_placement"]
+__all__ = ["pipe_sizing", "supply_blending", "valve_placement"]
 
 
 def pipe_sizing(

@@ -13,12 +13,14 @@ from pyomo_wdn.blocks.control import CandidateValvesData, ThrottlesData
 from pyomo_wdn.blocks.expansion import CandidatePipesData
 from pyomo_wdn.blocks.outflow import PressureOutflowData
 from pyomo_wdn.blocks.sizing import SizedPipesData
+from pyomo_wdn.blocks.supply import supply_networks
 from pyomo_wdn.blocks.water import WaterNetworkData
 from pyomo_wdn.errors import ModelError
 from pyomo_wdn.hydraulics import Simulation
 from pyomo_wdn.network.network import Network
 from pyomo_wdn.network.outflow import PressureDemand, outflow_relation
 from pyomo_wdn.network.period import Loading, Period, Schedule
+from pyomo_wdn.report.blending import concentrations, supply_solution
 from pyomo_wdn.report.design import Design, Segment, ValveSetting
 from pyomo_wdn.report.solution import Solution
 from pyomo_wdn.report.verification import Key, Scenario
@@ -28,12 +30,17 @@ from pyomo_wdn.solvers.run import Summary, last_summary
 _TOLERANCE = 1e-3  # other solvers apply theirs to rows that they have scaled
 
 
-def solution(model: Any) -> Solution:
-    """The values in a solved model, or in one `WaterNetwork` of it, as tables and files.
+def solution(model: Any) -> Any:
+    """The values in a solved model, or in one network block of it, as tables and files.
 
+    That is a `Solution` for a `WaterNetwork`, and a `SupplySolution` for a `SupplyNetwork`.
     After one of our solvers it carries the status and bound; after any other it is "feasible".
     """
     waters = [model] if isinstance(model, WaterNetworkData) else water_networks(model)
+    if supplies := supply_networks(model):
+        if len(supplies) + len(waters) > 1:
+            raise ModelError("the model has several network blocks: pass the one you mean")
+        return supply_solution(supplies[0])
     if len(waters) != 1:
         raise ModelError(f"the model has {len(waters)} WaterNetwork blocks: pass the one you mean")
     water = waters[0]
@@ -64,9 +71,18 @@ def solution(model: Any) -> Solution:
     for block in (water, *(part for part in parts if isinstance(part, SizedPipesData))):
         keys = ((key[0], key[-1]) for key, row in block.velocity.items() if row.active)
         scenario.max_velocity |= {key: water._max_velocity[key[0]] for key in keys}
-    return Solution(
-        summary, network, loadings, head, flow, outflow, scenario, _design(water, parts)
-    )
+    design, levels = _design(water, parts), concentrations(water, _wet(water, flow, outflow))
+    return Solution(summary, network, loadings, head, flow, outflow, scenario, design, levels)
+
+
+def _wet(water: Any, flow: Floats, outflow: Floats) -> Floats:
+    """By node and period, whether it is a source or water passes it."""
+    graph = water._graph
+    passing = np.ones((len(graph.nodes), flow.shape[1]))
+    passing[: len(outflow)] = abs(outflow)
+    np.add.at(passing, graph.start, abs(flow))
+    np.add.at(passing, graph.end, abs(flow))
+    return passing > 1e-9
 
 
 def simulated(

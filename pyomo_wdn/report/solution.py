@@ -37,6 +37,7 @@ class Solution:
     _outflow: Floats
     _scenario: Scenario
     _design: Design = field(default_factory=Design)
+    _concentrations: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def status(self) -> str:
@@ -82,11 +83,9 @@ class Solution:
 
     @cached_property
     def nodes(self) -> "pandas.DataFrame":
-        """Head, and at junctions the pressure and all outflow, leaks included."""
-        nodes = self._network.nodes
-        return self._table(
-            "node", nodes, head=self._head, pressure=self._pressure, outflow=self._outflow
-        )
+        """Head, any concentrations, and at junctions the pressure and all outflow with leaks."""
+        state = {"head": self._head, "pressure": self._pressure, "outflow": self._outflow}
+        return self._table("node", self._network.nodes, **state, **self._concentrations)
 
     @cached_property
     def links(self) -> "pandas.DataFrame":
@@ -139,6 +138,9 @@ class Solution:
         }
         for name, outflow in self._by_id(list(network.junctions), self._outflow).items():
             nodes[name]["outflow"] = outflow
+        for column, levels in self._concentrations.items():
+            for name, level in self._by_id(network.nodes, levels).items():
+                nodes[name][column] = level
         flows = self._by_id(list(network.links), self._flow)
         supply = {name: np.zeros(len(self._loadings)) for name in network.sources}
         for link, flow in zip(network.links.values(), self._flow, strict=True):

@@ -51,6 +51,7 @@ HEAD = 80 - 10.66683 * 1000 * (0.05 / 100) ** 1.852 / 0.2**4.871
 CASES = [
     Case("wdn.global", camel, -1.0316285, proves=True, quick={"node_limit": 1, "obbt": False}),
     Case("wdn.local", camel, -1.0316285, proves=False, quick={"starts": 1}),
+    Case("wdn.soh", camel, -1.0316285, proves=False, quick={"starts": 1}),
     Case("wdn.hydraulic", one_pipe, HEAD, proves=True, duals=True),
 ]
 

@@ -14,7 +14,7 @@ SPAN = 128.0
 _ZOOM = 1e3
 _WEIGHTS = 1.0, 1e3, 1e6  # of a breach against the cost: at first, while searching, and at most
 _DECAY = 0.9  # of the widest move limit, each step
-_STALL = 2e-6  # relative change of the merit over three steps
+_STALL = 1e-5  # relative change of the merit over three steps
 _FINISHING = 15  # steps kept for becoming feasible
 
 Clock = Callable[[], float]

@@ -8,14 +8,10 @@ from scipy import sparse
 from pyomo_wdn.algebra.translation import stated_bounds
 from pyomo_wdn.arrays import Bools, Floats, Ints
 from pyomo_wdn.blocks.mixing import solutes_of
-from pyomo_wdn.blocks.supply import SupplyNetworkData, is_intact
+from pyomo_wdn.blocks.supply import is_intact, supply_networks
 from pyomo_wdn.solvers.problem import Problem
 from pyomo_wdn.solvers.soh.descent import SPAN
 from pyomo_wdn.solvers.soh.pools import Pools, Solute, find_roots, ones, paths_to_roots
-
-
-def supply_networks(model: Any) -> list[Any]:
-    return [b for b in model.block_data_objects(active=True) if isinstance(b, SupplyNetworkData)]
 
 
 class Reduction:

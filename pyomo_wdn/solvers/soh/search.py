@@ -119,9 +119,9 @@ class MultiStart:
         centre = problem.original.lift(heuristics.simulate(problem.first_point())[0])
         parts = problem.original, problem.program, problem.box, centre
         points = [] if published else [*map(problem.original.lift, guesses), centre]
-        starts = self._starts(
-            points, 10 * problem.program.size, _PROGRAM_MARGIN * problem.tolerance
-        )
+        # A start costs about ten times as much as on pools, and far more again along curves.
+        size = _WORK if len(problem.program.curves) else 10 * problem.program.size
+        starts = self._starts(points, size, _PROGRAM_MARGIN * problem.tolerance)
         descents = self._descend(partial(descend_program, parts, published), starts)
         self._offer(descents, np.asarray)
         # LP steps only creep towards an optimum on a curve, where Newton's method is at home.
