@@ -11,11 +11,14 @@ import scipy.io
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_wdn as wdn
+from pyomo_wdn.algebra.derivatives import SmoothProgram
+from pyomo_wdn.algebra.presolve import presolve, restrict
+from pyomo_wdn.algebra.translation import Translation
 from pyomo_wdn.problems.blending import supply_blending
 
 REFERENCE = {1: 295.226, 4: 1312.59, 8: 2565.84}  # the best of 40 starts of an earlier code
 PUBLISHED = 290.112  # Housh's best of 25 starts of Ipopt, for one year
-IPOPT_STARTS, IPOPT_SECONDS = 25, 75
+IPOPT_STARTS = 25
 _PEAK = """
 import sys, pyomo.environ as pyo, pyomo_wdn as wdn
 from benchmarks.measure import peak_megabytes
@@ -24,10 +27,10 @@ print(peak_megabytes())
 """
 
 
-def timed(model, name="wdn.soh", **options):
+def timed(model, **options):
     """(results, wall seconds, CPU seconds)"""
     wall, cpu = perf_counter(), process_time()
-    results = SolverFactory(name).solve(model, load_solutions=False, **options)
+    results = SolverFactory("wdn.soh").solve(model, load_solutions=False, **options)
     if results.incumbent_objective is not None:
         results.solution_loader.load_vars()
     return results, perf_counter() - wall, process_time() - cpu
@@ -130,24 +133,46 @@ def modena(folder):
     return table("Modena with true mixing, on one core", header, rows)
 
 
-def against_ipopt(folder):
-    """Both on one core. Ipopt is `wdn.local`: the same presolve, and exact second derivatives."""
-    path, rows, runs = folder / "modena_8y", [], []
-    for name, options in (
-        ("wdn.soh", {"threads": 1, "starts": 1}),
-        ("wdn.soh", {"threads": 1}),
-        ("wdn.local", {"starts": IPOPT_STARTS, "time_limit": IPOPT_SECONDS}),
-    ):
-        runs.append((name, *timed(supply_blending(path), name, **options)))
-    for name, results, wall, cpu in runs:
-        times = (f"{x:.1f}" for x in (wall, cpu, wall / runs[0][2], wall / runs[1][2]))
-        label = "Ipopt" if name == "wdn.local" else name
-        rows.append([label, results.extra_info.starts, figures(results)[0], *times])
-    header = ["Solver", "Starts", "Cost", "Time (s)", "CPU (s)", "Time / row 1", "Time / row 2"]
-    return table(f"Eight years on one core; Ipopt is stopped after {IPOPT_SECONDS} s", header, rows)
+def ipopt(model, seconds):
+    """As in the paper: default options, and starts drawn uniformly within the bounds. It gets our
+    presolve and exact second derivatives. Returns (starts begun, the best feasible cost)."""
+    import cyipopt
+
+    deadline, costs, starts = perf_counter() + seconds, [], 0
+    program = restrict(*presolve(Translation(model).program))[0]
+    smooth, random = SmoothProgram(program, np.ones(program.size)), np.random.default_rng(0)
+    smooth.intermediate = lambda *_: perf_counter() < deadline
+    ends = smooth.lower, smooth.upper, smooth.row_lower, smooth.row_upper
+    while starts < IPOPT_STARTS and perf_counter() < deadline:
+        problem = cyipopt.Problem(len(smooth.lower), len(smooth.row_lower), smooth, *ends)
+        problem.add_option("print_level", 0)
+        problem.add_option("sb", "yes")
+        x = program.lift(smooth.point(problem.solve(random.uniform(*ends[:2]))[0]))
+        costs += [program.objective(x)] if program.violation(x) <= 1e-4 else []
+        starts += 1
+    return starts, min(costs, default=None)
 
 
-def horizons(folder, lengths=(8, 20, 40, 80)):
+def against_ipopt(folder, limits=((1, 20), (8, 90))):
+    rows = []
+    for years, seconds in limits:
+        path = folder / f"modena_{years}y"
+        results, ours, cpu = timed(supply_blending(path), threads=1)
+        cost = f"{results.incumbent_objective:,.3f}"
+        rows.append(
+            [years, "wdn.soh", results.extra_info.starts, cost, f"{ours:.1f}", f"{cpu:.1f}", 1]
+        )
+        m = supply_blending(path)
+        wall, cpu = perf_counter(), process_time()
+        starts, best = ipopt(m, seconds)
+        wall, cpu = perf_counter() - wall, process_time() - cpu
+        cost = "none" if best is None else f"{best:,.3f}"
+        rows.append([years, "Ipopt", starts, cost, *(f"{x:.1f}" for x in (wall, cpu, wall / ours))])
+    header = ["Years", "Solver", "Starts", "Cost", "Time (s)", "CPU (s)", "Time / ours"]
+    return table("Multi-start Ipopt, stopped at the time shown", header, rows)
+
+
+def horizons(folder, lengths=(8, 16, 40, 80)):
     system, rows = wdn.read_supply(folder / "modena_8y"), []
     for years in lengths:
         results, wall, cpu = timed(supply_blending(lengthened(system, years)), threads=1)
@@ -171,7 +196,7 @@ def published(folder):
     rows = []
     for method in ("fast", "paper"):
         m = as_published(folder / "as_published" / "ProblemsData.mat")
-        results, wall, _ = timed(m, method=method, time_limit=20)
+        results, wall, _ = timed(m, method=method, time_limit=15)
         cost = results.incumbent_objective
         above = "" if cost is None else f"{cost / PUBLISHED - 1:.3%}"
         rows.append([method, results.extra_info.starts, *figures(results), above, f"{wall:.1f}"])

@@ -4,12 +4,12 @@ import os
 from pathlib import Path
 from typing import Any
 
-from pyomo_wdn.cli.commands import check_writable, solve
+from pyomo_wdn.cli.commands import NO_SOLUTION, check_writable, solve
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.io.supply import read_supply
 from pyomo_wdn.problems.blending import supply_blending
 from pyomo_wdn.report.blending import supply_solution
-from pyomo_wdn.report.blending_plots import picture_format
+from pyomo_wdn.report.pictures import picture_format
 
 
 def blend(arguments: Any) -> int:
@@ -21,8 +21,8 @@ def blend(arguments: Any) -> int:
     except InputError as error:
         raise InputError(f"{arguments.folder}: {error}") from None
     flags = {"--starts": ("starts", arguments.starts), "--workers": ("threads", arguments.workers)}
-    if status := solve(model, arguments, flags):
-        return status
+    if solve(model, arguments, flags) is None:
+        return NO_SOLUTION
     found = supply_solution(model.supply)
     try:
         if arguments.json:

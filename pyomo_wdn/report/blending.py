@@ -14,6 +14,7 @@ from pyomo_wdn.blocks.mixing import solutes_of
 from pyomo_wdn.errors import InputError, ModelError
 from pyomo_wdn.io.text import FilePath
 from pyomo_wdn.network.supply import SupplySystem
+from pyomo_wdn.report.pictures import save
 from pyomo_wdn.report.solution import summary_json
 from pyomo_wdn.solvers.run import Summary, last_summary
 from pyomo_wdn.solvers.soh import History, last_history
@@ -124,7 +125,7 @@ class SupplySolution:
             raise InputError("only a solution that wdn.soh reached by steps has a convergence plot")
         figure = blending_plots.draw(self, [kind] if kind else PLOTS[: 1 + has_steps])
         if path is not None:
-            blending_plots.save(figure, path)
+            save(figure, path)
         return figure
 
 

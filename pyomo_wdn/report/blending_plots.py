@@ -1,19 +1,13 @@
 """Pictures of a blend. matplotlib is imported on first use, and pyplot's state is left alone."""
 
-import io
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_wdn.errors import InputError
-from pyomo_wdn.io.text import FilePath, write_atomically
-
 if TYPE_CHECKING:
     from pyomo_wdn.report.blending import SupplySolution
 
-FORMATS = ("png", "svg", "pdf")
 _NAMED = 9  # sources with a colour of their own
 _COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9", "0.75")
 
@@ -26,19 +20,6 @@ def draw(solution: "SupplySolution", kinds: Sequence[str]) -> Any:
         (_supply if kind == "supply" else _convergence)(solution, axes)
         axes.spines[["top", "right"]].set_visible(False)
     return figure
-
-
-def picture_format(path: FilePath) -> str:
-    suffix = Path(path).suffix.lower().lstrip(".")
-    if suffix not in FORMATS:
-        raise InputError(f"{path}: a plot's name must end in .{', .'.join(FORMATS)}")
-    return suffix
-
-
-def save(figure: Any, path: FilePath) -> None:
-    picture = io.BytesIO()
-    figure.savefig(picture, format=picture_format(path), dpi=150)
-    write_atomically(path, picture.getvalue())
 
 
 def _supply(solution: "SupplySolution", axes: Any) -> None:
@@ -87,7 +68,7 @@ def _convergence(solution: "SupplySolution", axes: Any) -> None:
                 axes.plot(at[chosen], cost[chosen], "o", label=name, **style)
     if solution.bound is not None:
         axes.axhline(solution.bound, color="C3", linestyle="--", label="proven bound")
-    gap = "" if solution.gap is None else f" (gap {100 * solution.gap:.2g}%)"
+    gap = "" if solution.gap is None else f" (gap {solution.gap:.2%})"
     axes.set(title=f"Convergence{gap}", xlabel="LP step", ylabel="objective")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.ticklabel_format(axis="y", useOffset=False)
