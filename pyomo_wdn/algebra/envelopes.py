@@ -1,6 +1,6 @@
 """Linear envelopes of the nonlinear terms over a box."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -37,6 +37,15 @@ def join(*parts: Rows | None) -> Rows | None:
         return found[0] if found else None
     matrix = sparse.vstack([rows.matrix for rows in found], "csr")
     return Rows(matrix, np.concatenate([rows.upper for rows in found]))
+
+
+def with_rows(program: Program, rows: Rows) -> Program:
+    return replace(
+        program,
+        matrix=sparse.csr_array(sparse.vstack([program.matrix, rows.matrix], "csr")),
+        row_lower=np.concatenate([program.row_lower, np.full(len(rows), -np.inf)]),
+        row_upper=np.concatenate([program.row_upper, rows.upper]),
+    )
 
 
 class Outlines:

@@ -27,6 +27,7 @@ class Start:
     cuts: Rows | None = None
     columns: Bools | None = None
     rows: Bools | None = None
+    own: Bools | None = None  # of the rows that were given for that LP only
 
 
 @dataclass
@@ -44,6 +45,7 @@ class Relaxed:
     curve_price: Floats = field(default_factory=lambda: np.empty(0))
     product_price: Floats = field(default_factory=lambda: np.empty(0))
     reduced: Floats | None = None
+    duals: Floats = field(default_factory=lambda: np.empty(0))
     unbounded: bool = False
 
 
@@ -99,9 +101,9 @@ class Relaxation:
 
         # The arcs' intervals imply the bounds of most columns so replaced, but not of these.
         loose = ~(curves.monotone & curves.arc_exclusive[curves.first])
-        self.bounded = np.unique(
-            np.concatenate([curves.result[loose], curves.arc_choice[~curves.arc_exclusive]])
-        )
+        shares = curves.arc_choice[~curves.arc_exclusive]
+        limited = program.nonlinear | (program.lower > 0) | (program.upper < 1)
+        self.bounded = np.unique(np.concatenate([curves.result[loose], shares[limited[shares]]]))
         size = len(self.original)
         unit = sparse.identity(size, format="csr")
         ties = unit[n:] - sparse.diags(1.0 * (copied >= 0)) @ unit[copied]
@@ -116,9 +118,17 @@ class Relaxation:
         self.magnitudes = abs(self.matrix)
         self.cost = np.pad(program.cost, (0, size - n))
 
-    def over(self, box: Box, start: Start, cutoff: float = np.inf) -> "BoxRelaxation":
-        """Load the LP of a propagated box. A finite `cutoff` becomes a row on the objective."""
-        return BoxRelaxation(self, box, start, cutoff)
+    def over(
+        self, box: Box, start: Start, cutoff: float = np.inf, rows: Rows | None = None
+    ) -> "BoxRelaxation":
+        """Load the LP of a propagated box. A finite `cutoff` becomes a row on the objective.
+
+        `rows` hold for this LP only, and come last among its duals.
+        """
+        if cutoff < np.inf:
+            cost, side = self.program.cost, cutoff - self.program.offset
+            rows = join(Rows(sparse.csr_array(cost[None]), np.array([side])), rows)
+        return BoxRelaxation(self, box, start, rows)
 
 
 def _widen(matrix: sparse.csr_array, size: int) -> sparse.csr_array:
@@ -128,13 +138,16 @@ def _widen(matrix: sparse.csr_array, size: int) -> sparse.csr_array:
 class BoxRelaxation:
     """The LP of one box. It is valid until the backend loads another."""
 
-    def __init__(self, relaxation: Relaxation, box: Box, start: Start, cutoff: float) -> None:
+    def __init__(self, relaxation: Relaxation, box: Box, start: Start, own: Rows | None) -> None:
         self.relaxation, self.box, self.start = relaxation, box, start
         lower, upper = self._map_columns()
-        self._write_rows(lower, upper, cutoff)
+        self._write_rows(lower, upper, own)
         basis = None
         if start.columns is not None and start.rows is not None:
             rows = np.concatenate([start.rows, np.ones(self.rows.shape[0] - len(start.rows), bool)])
+            if own and start.own is not None:
+                shared = min(len(own), len(start.own))
+                rows[len(rows) - len(own) :][:shared] = start.own[:shared]
             basis = np.concatenate([start.columns[self.columns], rows[self.active]])
         relaxation.backend.load(self.lp, basis)
 
@@ -182,17 +195,15 @@ class BoxRelaxation:
             ),
         )
 
-    def _write_rows(self, lower: Floats, upper: Floats, cutoff: float) -> None:
+    def _write_rows(self, lower: Floats, upper: Floats, own: Rows | None) -> None:
         r, box, program = self.relaxation, self.box, self.relaxation.program
         matrix, magnitudes = r.by_column, r.magnitudes
         row_lower = np.concatenate([r.row_lower, box.lower[r.bounded]])
         row_upper = np.concatenate([r.row_upper, box.upper[r.bounded]])
-        envelopes = limit = None
+        envelopes = None
         if len(program.products):
             envelopes = mccormick(program.products, box, r.implicit, program.size)
-        if cutoff < np.inf:
-            limit = Rows(sparse.csr_array(program.cost[None]), np.array([cutoff - program.offset]))
-        if extra := join(envelopes, self.start.cuts, limit):
+        if extra := join(envelopes, self.start.cuts, own):
             matrix = sparse.vstack([r.matrix, _widen(extra.matrix, len(self.shift))], "csr").tocsc()
             magnitudes = abs(matrix)
             row_lower = np.concatenate([row_lower, np.full(len(extra), -np.inf)])
@@ -285,16 +296,17 @@ class BoxRelaxation:
             x[w] = np.clip(x[hidden.left] * x[hidden.right], box.lower[w], box.upper[w])
         return x
 
-    def solve(self, seconds: float, cutoff: float = np.inf) -> Relaxed:
-        """Bound the program's objective. A bound above `cutoff` may come without a point."""
+    def solve(self, seconds: float, cutoff: float = np.inf, other: Floats | None = None) -> Relaxed:
+        """Bound the objective, or an `other` cost. A bound above `cutoff` may lack a point."""
         r, program = self.relaxation, self.relaxation.program
         started = perf_counter()
-        cost = program.cost
+        cost, offset = (program.cost, program.offset) if other is None else (other, 0.0)
         terms = (cost * np.where(cost > 0, self.box.upper, self.box.lower))[cost != 0]
         most = float(terms.sum() + 1e-6 * (1 + abs(terms).sum()))  # no point of the box costs more
-        bound, answer, reduced = self._solve(r.cost, seconds, min(cutoff - program.offset, most))
-        bound = np.inf if bound > most else bound + program.offset
-        if bound == -np.inf and np.isinf(self.lp.upper - self.lp.lower).any():
+        cost = r.cost if other is None else np.pad(other, (0, len(r.cost) - len(other)))
+        bound, answer, reduced = self._solve(cost, seconds, min(cutoff - offset, most))
+        bound = np.inf if bound > most else bound + offset
+        if other is None and bound == -np.inf and np.isinf(self.lp.upper - self.lp.lower).any():
             return self._without_bound(seconds - (perf_counter() - started))
         if answer.status != "optimal":
             return Relaxed(bound, Start(self.start.cuts))
@@ -306,16 +318,18 @@ class BoxRelaxation:
             columns[self.columns], rows[self.active] = np.split(basis, [len(self.columns)])
             cuts = self.start.cuts
             binding = ~rows[last : last + (len(cuts) if cuts else 0)]
+            own = rows[last + len(binding) :]
             rows = np.concatenate([rows[:last], np.zeros(binding.sum(), bool)])
-            start = Start(cuts.take(binding) if cuts else None, columns, rows)
+            start = Start(cuts.take(binding) if cuts else None, columns, rows, own)
         by_row = r.transpose if self.rows is r.by_column else self.rows.T
         return Relaxed(
             bound,
             start,
             self._point(answer),
-            abs(r.cost - by_row @ answer.duals)[r.result_slot],
+            abs(cost - by_row @ answer.duals)[r.result_slot],
             abs(answer.duals[first:last]).reshape(4, -1).sum(axis=0),
             reduced,
+            answer.duals,
         )
 
     def _without_bound(self, seconds: float) -> Relaxed:

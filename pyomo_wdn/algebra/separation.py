@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_wdn.algebra.program import Products, Program, Sums
-from pyomo_wdn.arrays import Floats, Ints
+from pyomo_wdn.arrays import Bools, Floats, Ints
 from pyomo_wdn.network.graph import components
 
 _SMALLEST = 12  # parts with fewer columns cost less to solve together than to set up
@@ -34,8 +34,8 @@ def fixed_cost(program: Program) -> float:
     return program.objective(np.where(program.lower == program.upper, program.lower, 0.0))
 
 
-def separate(program: Program) -> list[Part]:
-    """Parts that share fixed columns only. Rows and terms without a free column are left out."""
+def separate(program: Program, shared: Bools | None = None) -> list[Part]:
+    """Parts with only fixed or `shared` columns in common. Rows of those alone are left out."""
     n, matrix, curves, products = (
         program.size,
         program.matrix.tocoo(),
@@ -64,6 +64,8 @@ def separate(program: Program) -> list[Part]:
         ]
     )
     free = program.lower != program.upper
+    if shared is not None:
+        free &= ~shared
     joins = free[column]
     label = components(n + rows + len(curves) + len(products), column[joins], n + edge[joins])
     sizes = np.bincount(label[:n][free], minlength=len(label))
@@ -94,20 +96,30 @@ def _extract(program: Program, columns: Ints, rows: Ints, curves: Ints, products
     depth = np.zeros(len(columns), int)
     for defined in (terms.result, pairs.defined):
         depth[defined] = program.depth[columns[defined]]
+    groups = [position[members] for members in program.groups if (position[members] >= 0).all()]
+    # A group of shared columns needs its row here too.
+    whole = [
+        members for members in groups if (lower != upper)[members].any() and integer[members[0]]
+    ]
+    sums = sparse.lil_array((len(whole), len(columns)))
+    for i, members in enumerate(whole):
+        sums[i, members] = 1.0
     return Program(
         lower=lower,
         upper=upper,
         integer=integer,
         depth=depth,
-        matrix=sparse.csr_array(program.matrix[rows][:, columns]),
-        row_lower=program.row_lower[rows],
-        row_upper=program.row_upper[rows],
+        matrix=sparse.csr_array(sparse.vstack([program.matrix[rows][:, columns], sums], "csr"))
+        if whole
+        else sparse.csr_array(program.matrix[rows][:, columns]),
+        row_lower=np.append(program.row_lower[rows], np.ones(len(whole))),
+        row_upper=np.append(program.row_upper[rows], np.ones(len(whole))),
         cost=np.where(lower != upper, program.cost[columns], 0.0),
         offset=0.0,
         curves=terms,
         products=pairs,
         sums=Sums(np.empty(0, int), sparse.csr_array((0, len(columns))), np.empty(0)),
-        groups=[position[members] for members in program.groups if (position[members] >= 0).all()],
+        groups=groups,
     )
 
 

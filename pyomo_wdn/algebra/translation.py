@@ -46,16 +46,23 @@ class Translation:
 
     The program minimises; `sign` is −1 where the model maximises. Its first rows are the
     `constraints`. `contradiction` says why a fixed variable makes the model infeasible.
+
+    With `several` objectives, they are `goals` · x + `offsets`, all to be minimised, and the
+    program's own is the spare column `level`.
     """
 
-    def __init__(self, model: Any, hints: Hints | None = None) -> None:
+    def __init__(self, model: Any, hints: Hints | None = None, several: bool = False) -> None:
         _refuse_other_components(model)
-        objectives = list(model.component_data_objects(Objective, active=True))
-        if len(objectives) > 1:
-            names = ", ".join(objective.name for objective in objectives)
-            raise ModelError(f"only one objective may be active, but there are {names}")
-        self.objective = objectives[0] if objectives else None
-        self.sign = float(objectives[0].sense) if objectives else 1.0
+        self.objectives = objectives = list(model.component_data_objects(Objective, active=True))
+        names = ", ".join(objective.name for objective in objectives) or "none"
+        if several and len(objectives) < 2:
+            raise ModelError(f"a front needs two or more active objectives, but there is {names}")
+        if len(objectives) > 1 and not several:
+            raise ModelError(
+                f"only one objective may be active, but there are {names}; wdn.pareto takes several"
+            )
+        self.objective = objectives[0] if len(objectives) == 1 else None
+        self.sign = 1.0 if self.objective is None else float(self.objective.sense)
         self.constraints = list(model.component_data_objects(Constraint, active=True))
         self.variables: list[Any] = []
         self.contradiction: str | None = None
@@ -122,7 +129,15 @@ class Translation:
         for block, zero in self._zeros:
             rows[len(rows)] = self._row(block, (0.0, zero, 0.0))
         goal = Sum() if self.objective is None else self._sum(self.objective, self.objective.expr)
-        return _assemble(self._columns, [rows[i] for i in range(len(rows))], goal, self.sign)
+        ordered = [rows[i] for i in range(len(rows))]
+        if len(self.objectives) > 1:
+            goals = [Sum().add(self._sum(o, o.expr), float(o.sense)) for o in self.objectives]
+            ordered += [(-math.inf, total, math.inf) for total in goals]
+            self.level = self._columns.add(-math.inf, math.inf, False, depth=1)
+            self.goals = _matrix(goals, self.level + 1).toarray()
+            self.offsets = np.array([total.constant for total in goals])
+            goal = Sum(0.0, {self.level: 1.0})
+        return _assemble(self._columns, ordered, goal, self.sign)
 
     def _note_group(self, row: Row) -> None:
         lower, total, upper = row
@@ -164,7 +179,7 @@ class Translation:
     def holds(self, x: Floats, tolerance: float) -> bool:
         """Whether Pyomo's own evaluation finds the objective defined and each constraint met."""
         with assigned(self.values(x)):
-            if self.objective is not None and math.isnan(_evaluate(self.objective.expr)):
+            if any(math.isnan(_evaluate(objective.expr)) for objective in self.objectives):
                 return False
             return all(breach(constraint) <= tolerance for constraint in self.constraints)
 

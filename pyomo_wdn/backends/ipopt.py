@@ -23,7 +23,7 @@ _OPTIONS = {
     "acceptable_iter": 5,
     "bound_relax_factor": 1e-12,
     "mu_strategy": "adaptive",
-    "mumps_pivot_order": 0,  # AMD: repeatable, and the quickest on networks
+    "mumps_pivot_order": 6,  # QAMD: repeatable, quick on networks, and not slowed by dense rows
     "mumps_mem_percent": 200,
 }
 

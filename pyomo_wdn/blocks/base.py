@@ -140,6 +140,10 @@ class PartData(SealedData):
         """(link, the most head that its law adds or takes at zero flow), given bounds on heads."""
         return ()
 
+    def _implied_rows(self) -> Iterable[Any]:
+        """Expressions that the rows in force make zero, and that tighten a relaxation."""
+        return ()
+
     def _settings(self, t: int) -> object:
         """The values of the mutable parameters on which `_link_laws` and `_narrow` depend."""
         return None

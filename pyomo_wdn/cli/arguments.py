@@ -7,6 +7,7 @@ from typing import Any
 
 from pyomo_wdn.cli import commands
 from pyomo_wdn.cli.blend import blend
+from pyomo_wdn.cli.pareto import pareto
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.network.outflow import RELATIONS
 from pyomo_wdn.network.units import parse_velocity
@@ -78,9 +79,11 @@ def parser() -> argparse.ArgumentParser:
         output.add_argument(
             "--quiet", action="store_true", help="print only errors, warnings and EPANET's verdict"
         )
+        if run is pareto:
+            output.add_argument("--plot", metavar="FILE", help="draw the front (.png, .svg, .pdf)")
         if run is not commands.simulate:
             _add_limits(sub)
-            _add_search(sub, "wdn.global")
+            _add_search(sub, "wdn.pareto" if run is pareto else "wdn.global")
         return sub.add_argument
 
     add = command(commands.simulate)
@@ -111,6 +114,29 @@ def parser() -> argparse.ArgumentParser:
     )
     add(
         "--valves", metavar="CSV", help="a table of the links that may get one (default: all pipes)"
+    )
+
+    add = command(pareto)
+    add("--valves", metavar="CSV", help="a table of the links that may get a valve, with costs")
+    add("--new-pipes", metavar="CSV", help="a table of candidate pipes and closed links to reopen")
+    add(
+        "--objectives",
+        default="pressure,resilience",
+        metavar="LIST",
+        help="two or three of pressure, resilience, cost (default: the first two)",
+    )
+    add(
+        "--epsilon",
+        type=_from_zero(float),
+        default=0.05,
+        metavar="E",
+        help="the width to prove, as a share of each objective's range (default: 0.05)",
+    )
+    add(
+        "--point",
+        type=_from_zero(int),
+        metavar="N",
+        help="the point that --write-inp writes (default: the most balanced)",
     )
     _add_blend(subparsers)
     return top
@@ -152,12 +178,13 @@ def _add_search(sub: argparse.ArgumentParser, solver: str) -> Callable[..., Any]
         metavar="S",
         help="return the best result after S seconds",
     )
-    add(
-        "--gap",
-        type=_from_zero(float),
-        default=1e-4,
-        metavar="G",
-        help="the relative gap to prove (default: 1e-4)",
-    )
+    if solver != "wdn.pareto":
+        add(
+            "--gap",
+            type=_from_zero(float),
+            default=1e-4,
+            metavar="G",
+            help="the relative gap to prove (default: 1e-4)",
+        )
     add("--seed", type=_from_zero(int), metavar="N", help="the seed of random choices (default: 0)")
     return add

@@ -29,7 +29,7 @@ NO_SOLUTION = 3
 
 def simulate(arguments: Any) -> int:
     """Solve the steady state of each period."""
-    network = _read(arguments)
+    network = read_network(arguments)
     minimum = _pressures(arguments.min_pressure, "--min-pressure", network)
     service = _pressures(arguments.service_pressure, "--service-pressure", network)
     limits = arguments.flow_limits and tables.read_flow_limits(arguments.flow_limits, network)
@@ -62,10 +62,10 @@ def simulate(arguments: Any) -> int:
 
 def size(arguments: Any) -> int:
     """Find the pipe diameters of least cost."""
-    network = _read(arguments)
+    network = read_network(arguments)
     catalogue = tables.read_catalogue(arguments.catalogue, network)
     pipes = tables.read_ids(arguments.pipes, "pipe", network) if arguments.pipes else None
-    water = _water(arguments, network)
+    water = water_arguments(arguments, network)
     return _optimise(
         pipe_sizing(network, catalogue, pipes=pipes, split=arguments.split, **water), arguments
     )
@@ -73,9 +73,9 @@ def size(arguments: Any) -> int:
 
 def valves(arguments: Any) -> int:
     """Place and set pressure valves for the least average zone pressure."""
-    network = _read(arguments)
+    network = read_network(arguments)
     links = list(tables.read_valve_costs(arguments.valves, network)) if arguments.valves else None
-    water = _water(arguments, network)
+    water = water_arguments(arguments, network)
     return _optimise(valve_placement(network, arguments.count, links=links, **water), arguments)
 
 
@@ -86,10 +86,10 @@ def check_writable(*paths: str | None) -> None:
             raise InputError(f"{path}: cannot write the file: {cause}")
 
 
-def _read(arguments: Any) -> Network:
+def read_network(arguments: Any) -> Network:
     """Read the network, once it is clear that the results can be delivered."""
-    check_writable(arguments.json, arguments.write_inp)
-    lists = ("catalogue", "pipes", "valves", "flow_limits")
+    check_writable(arguments.json, arguments.write_inp, vars(arguments).get("plot"))
+    lists = ("catalogue", "pipes", "valves", "new_pipes", "flow_limits")
     limits = ("min_pressure", "max_pressure", "service_pressure")
     # Writing the design into the network's own file is a reasonable wish.
     for flag, output, others in (
@@ -128,7 +128,7 @@ def _pressures(text: str | None, flag: str, network: Network) -> float | dict[st
     return tables.read_pressures(text, network)
 
 
-def _water(arguments: Any, network: Network) -> dict[str, Any]:
+def water_arguments(arguments: Any, network: Network) -> dict[str, Any]:
     return {
         "hours": _hours(arguments, network),
         "min_pressure": _pressures(arguments.min_pressure, "--min-pressure", network),
@@ -138,14 +138,14 @@ def _water(arguments: Any, network: Network) -> dict[str, Any]:
 
 
 def _optimise(model: Any, arguments: Any) -> int:
-    if status := solve(model, arguments, {}):
-        return status
+    if solve(model, arguments, {}) is None:
+        return NO_SOLUTION
     _report(solution(model), arguments)
     return 0
 
 
-def solve(model: Any, arguments: Any, flags: dict[str, tuple[str, Any]]) -> int:
-    """Load the chosen solver's solution, or report that it has none, and return the exit status.
+def solve(model: Any, arguments: Any, flags: dict[str, tuple[str, Any]]) -> Any:
+    """Load the chosen solver's solution and return its results, or report that it has none.
 
     `flags` holds, by flag, a solver's option and its value or None.
     """
@@ -157,7 +157,7 @@ def solve(model: Any, arguments: Any, flags: dict[str, tuple[str, Any]]) -> int:
     solver = SolverFactory(name)
     if not solver.available():
         raise BackendError(f"the solver {name} is not installed")
-    given = {"rel_gap": arguments.gap} if "rel_gap" in solver.config else {}
+    given = {"rel_gap": arguments.gap} if "rel_gap" in solver.config and "gap" in arguments else {}
     if name.startswith("scip"):
         # SCIP keeps the interpreter's lock, so a long log fills Pyomo's pipe and it waits forever.
         given["solver_options"] = {"display/verblevel": 0}
@@ -182,11 +182,12 @@ def solve(model: Any, arguments: Any, flags: dict[str, tuple[str, Any]]) -> int:
     if not isinstance(solver, Solver):
         last_summary[model] = _foreign_summary(results)
     if last_summary[model].status in ("infeasible", "no_solution"):
-        return _fail(last_summary[model], arguments)
+        _fail(last_summary[model], arguments)
+        return None
     results.solution_loader.load_vars()
     if not arguments.quiet:
         print()
-    return 0
+    return results
 
 
 def _foreign_summary(results: Any) -> Summary:

@@ -2,5 +2,6 @@
 
 from pyomo_wdn.examples.blending import coastal_region
 from pyomo_wdn.examples.sizing import hanoi, hanoi_catalogue, two_loop, two_loop_catalogue
+from pyomo_wdn.examples.town import town
 
-__all__ = ["coastal_region", "hanoi", "hanoi_catalogue", "two_loop", "two_loop_catalogue"]
+__all__ = ["coastal_region", "hanoi", "hanoi_catalogue", "town", "two_loop", "two_loop_catalogue"]

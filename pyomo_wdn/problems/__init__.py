@@ -14,8 +14,15 @@ from pyomo_wdn.errors import InputError
 from pyomo_wdn.network.catalogue import Catalogue
 from pyomo_wdn.network.network import Network
 from pyomo_wdn.problems.blending import supply_blending
+from pyomo_wdn.problems.control import district_pairing, network_expansion
 
-__all__ = ["pipe_sizing", "supply_blending", "valve_placement"]
+__all__ = [
+    "district_pairing",
+    "network_expansion",
+    "pipe_sizing",
+    "supply_blending",
+    "valve_placement",
+]
 
 
 def pipe_sizing(

@@ -71,7 +71,7 @@ def solution(model: Any) -> Any:
     for block in (water, *(part for part in parts if isinstance(part, SizedPipesData))):
         keys = ((key[0], key[-1]) for key, row in block.velocity.items() if row.active)
         scenario.max_velocity |= {key: water._max_velocity[key[0]] for key in keys}
-    design, levels = _design(water, parts), concentrations(water, _wet(water, flow, outflow))
+    design, levels = design_of(water), concentrations(water, _wet(water, flow, outflow))
     return Solution(summary, network, loadings, head, flow, outflow, scenario, design, levels)
 
 
@@ -168,7 +168,8 @@ def _as_in_file(relation: PressureDemand, network: Network, wagner: bool) -> boo
     return wagner and bool(same.all())
 
 
-def _design(water: Any, parts: list[Any]) -> Design:
+def design_of(water: Any) -> Design:
+    parts = [part for part in water._parts if part.parent_block() is not None]
     design = Design(new=set(water._new_pipes))
     for part in parts:
         if isinstance(part, SizedPipesData):

@@ -147,16 +147,7 @@ class Solution:
             for node, sign in ((link.start, 1), (link.end, -1)):
                 if node in supply:
                     supply[node] += sign * flow
-        decisions: dict[str, Any] = {}
-        if design.diameters is not None:
-            decisions["diameters"] = {
-                name: [{"diameter": s.diameter, "length": s.length} for s in segments]
-                for name, segments in design.diameters.items()
-            }
-        if design.valves is not None:
-            decisions["valves"] = {name: vars(valve) for name, valve in design.valves.items()}
-        if design.candidates is not None:
-            decisions["pipes"] = self.pipes
+        decisions = design_json(design)
         details = {
             "nodes": nodes,
             "links": {name: {"flow": flow} for name, flow in flows.items()},
@@ -195,10 +186,26 @@ class Solution:
         )
 
 
+def design_json(design: Design) -> dict[str, Any]:
+    decisions: dict[str, Any] = {}
+    if design.diameters is not None:
+        decisions["diameters"] = {
+            name: [{"diameter": s.diameter, "length": s.length} for s in segments]
+            for name, segments in design.diameters.items()
+        }
+    if design.valves is not None:
+        decisions["valves"] = {name: vars(valve) for name, valve in design.valves.items()}
+    if design.candidates is not None:
+        decisions["pipes"] = [name for name, built in design.candidates.items() if built]
+    return decisions
+
+
 def summary_json(summary: Summary, path: FilePath | None, details: dict[str, Any]) -> str:
     """A result in format 1. Without a solution it is the summary alone."""
     result: dict[str, Any] = {"format": FORMAT, "status": summary.status}
-    if summary.status != "solved" or summary.objective is not None:
+    if summary.width is not None:
+        result["gap"] = summary.width if isfinite(summary.width) else None
+    elif summary.status != "solved" or summary.objective is not None:
         for name in ("objective", "bound", "gap"):
             number = getattr(summary, name)
             result[name] = number if number is not None and isfinite(number) else None

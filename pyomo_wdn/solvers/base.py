@@ -11,7 +11,7 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.common.config import ConfigDict, ConfigValue, NonNegativeInt
 from pyomo.contrib.solver.common.base import Availability, SolverBase
-from pyomo.contrib.solver.common.config import BranchAndBoundConfig
+from pyomo.contrib.solver.common.config import BranchAndBoundConfig, SolverConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import (
     NoDualsError,
@@ -51,9 +51,9 @@ def _at_least(lowest: float, given: Any) -> float:
     return float(given)
 
 
-def options(**own: tuple[Any, Callable[[Any], Any], str]) -> Any:
+def options(*, gaps: bool = True, **own: tuple[Any, Callable[[Any], Any], str]) -> Any:
     """A solver's CONFIG: the shared options, and its own as (default, domain, description)."""
-    config = BranchAndBoundConfig()
+    config = BranchAndBoundConfig() if gaps else SolverConfig()
     shared = {
         "time_limit": (None, number(), "Seconds after which the best solution is returned."),
         "rel_gap": (
@@ -70,6 +70,8 @@ def options(**own: tuple[Any, Callable[[Any], Any], str]) -> Any:
         "seed": (0, NonNegativeInt, "Runs with one seed are alike, up to a time limit."),
         "raise_exception_on_nonoptimal_result": (False, bool, "Raise unless proven optimal."),
     }
+    if not gaps:
+        del shared["rel_gap"], shared["abs_gap"]
     for name, (default, domain, description) in {**shared, **own}.items():
         if name in config:
             del config[name]
@@ -97,14 +99,27 @@ class Loader(SolutionLoader):
 
     def __init__(self, model: Any, outcome: Outcome) -> None:
         self._pyomo_model, self.outcome = model, outcome
+        self._point = 0
 
     def get_number_of_solutions(self) -> int:
-        return int(self.outcome.values is not None)
+        front = self.outcome.front
+        return int(self.outcome.values is not None) if front is None else len(front)
+
+    def get_solution_ids(self) -> list[Any]:
+        return list(range(self.get_number_of_solutions()))
+
+    def _set_solution_id(self, solution_id: Any) -> Any:
+        if (solution_id or 0) not in range(max(self.get_number_of_solutions(), 1)):
+            raise ValueError(f"there is no solution {solution_id!r}")
+        previous, self._point = self._point, solution_id
+        return previous
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
         if self.outcome.values is None:
             raise NoSolutionError(str(self.outcome.summary))
-        values = ComponentMap(self.outcome.values)
+        values = ComponentMap(
+            self.outcome.front._values(self._point) if self._point else self.outcome.values
+        )
         if vars_to_load is None:
             return values
         return ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
@@ -184,6 +199,8 @@ class Solver(SolverBase):
         )
         results.solution_loader = Loader(model, outcome)
         extra = {"status": summary.status, "gap": summary.gap, "message": str(summary)}
+        if outcome.front is not None:
+            extra["front"], outcome.front._summary = outcome.front, summary
         for name, value in {**extra, **summary.counts}.items():
             results.extra_info[name] = value
         # Results must pickle. Streams do not, nor do Pyomo's settings before their first reading.

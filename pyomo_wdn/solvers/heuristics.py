@@ -22,8 +22,9 @@ class Heuristics:
         self.local = LocalSearch(problem, max_iterations)
         self.simulated = [network for network in problem.networks if network.simulator]
         self.resizing = [
-            r for n in self.simulated if (r := Redesign.of(problem, n, self.try_integers))
+            r for n in self.simulated if (r := Redesign.of(problem, n, self._accept))
         ]
+        self._split = bool(problem.networks) and not problem.program.curves.arc_exclusive.all()
         self._bundle: BundleSearch | None = None
         self._unplaced = list(self.simulated)
         self._tried: set[bytes] = set()
@@ -43,25 +44,30 @@ class Heuristics:
 
     def search(self, x: Floats) -> None:
         """Round a point, improve its design, and solve what is left."""
-        if not self._split_pipes(x):
-            self.try_rounded(x)
+        self.try_rounded(x)
         self.place_valves(self.problem.best if self.problem.best is not None else x)
+        known = self.problem.value
         for resizing in self.resizing:
             resizing.search(x)
+        if self._split and self.problem.best is not None and self.problem.value < known:
+            self.try_integers(self.problem.best)
 
-    def _split_pipes(self, x: Floats) -> bool:
+    def _accept(self, x: Floats) -> bool:
+        """Complete a design of whole pipes. Only the last of a series is worth splitting."""
+        return self.problem.offer(self.simulate(x)[0]) if self._split else self.try_integers(x)
+
+    def _split_pipes(self, x: Floats, box: Box) -> bool:
         """Search the flows of a model with split pipes. True if the model has a solution now."""
-        problem, program = self.problem, self.problem.program
-        if program.curves.arc_exclusive.all() or not problem.networks:
-            return False
-        if self._bundle is None or program.integer.any():
-            box = self._round(x) if program.integer.any() else problem.box
-            if box is None:
-                return False
+        problem = self.problem
+        if self._bundle is None and self.resizing:
+            for resizing in self.resizing:
+                resizing.search(x)
+            x = x if problem.best is None or problem.program.integer.any() else problem.best
+        if self._bundle is None or problem.program.integer.any():
             self._bundle = BundleSearch(problem, box, open_backend("highs"))
         before = self._bundle.stages.solves
         self._bundle.search(x, BUNDLE_ITERATIONS, patience=BUNDLE_PATIENCE)
-        self._work += 1 + self._bundle.stages.solves - before
+        self._work += self._bundle.stages.solves - before
         return problem.best is not None
 
     def try_rounded(self, x: Floats) -> bool:
@@ -87,12 +93,14 @@ class Heuristics:
             if key in self._tried:
                 return False
             self._tried.add(key)
-        x, converged = self.simulate(x)
+        given, (x, converged) = x, self.simulate(x)
         feasible = problem.offer(x)
         if (self.settled and converged) or problem.run.over():
             return feasible
         box = rounded or problem.with_integers(x, problem.box)
         self._work += 2
+        if self._split and box is not None and self._split_pipes(given, box):
+            return True
         lifted = problem.original.lift(x)
         return (box is not None and self.local.improve(lifted, box)) or feasible
 

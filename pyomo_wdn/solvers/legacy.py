@@ -101,6 +101,8 @@ class Legacy:
         results = self._solver._results(model, given)
         outcome, loading = results.solution_loader.outcome, results.solver_config.load_solutions
         legacy = _legacy_results(model, outcome.summary, self.name)
+        if outcome.front is not None:
+            legacy.__dict__["front"] = outcome.front  # as an entry, it would be printed and copied
         if outcome.values is None and loading:
             logger.warning(
                 "%s left the model's values as they were: %s", self.name, outcome.summary
@@ -144,17 +146,21 @@ def _legacy_results(model: Any, summary: Summary, name: str) -> Any:
 
 def _attach_solution(results: Any, outcome: Outcome) -> None:
     """Keep the solution in the results, for `model.solutions.load_from`."""
-    solution, symbols = Solution(), SymbolMap()
-    proven = outcome.summary.status != "feasible"
-    solution.status = SolutionStatus.optimal if proven else SolutionStatus.feasible
-    solution.gap = outcome.summary.gap
-    for i, (variable, value) in enumerate(outcome.values or ()):
-        symbols.addSymbol(variable, f"x{i}")
-        solution.variable[f"x{i}"] = {"Value": value}
-    for i, (constraint, value) in enumerate((outcome.duals or {}).items()):
-        symbols.addSymbol(constraint, f"c{i}")
-        solution.constraint[f"c{i}"] = {"Dual": value}
-    results.solution.insert(solution)
+    symbols, proven, front = SymbolMap(), outcome.summary.status != "feasible", outcome.front
+    for point in range(1 if front is None else len(front)):
+        solution = Solution()
+        solution.status = SolutionStatus.optimal if proven else SolutionStatus.feasible
+        solution.gap = outcome.summary.gap
+        for i, (variable, value) in enumerate(
+            front._values(point) if point else outcome.values or ()
+        ):
+            solution.variable[symbols.getSymbol(variable, lambda _, i=i: f"x{i}")] = {
+                "Value": value
+            }
+        for i, (constraint, value) in enumerate((outcome.duals or {}).items()):
+            symbols.addSymbol(constraint, f"c{i}")
+            solution.constraint[f"c{i}"] = {"Dual": value}
+        results.solution.insert(solution)
     results._smap, results._smap_id = symbols, id(symbols)
 
 

@@ -41,6 +41,7 @@ def hints(waters: Sequence[WaterNetworkData]) -> Hints:
     return Hints(
         {id(node): meaning for part in parts for node, meaning in part._known},
         frozenset(id(index) for water in waters for index in bounded_indices(water)),
+        tuple((p, zero) for water in waters for p in water._parts for zero in p._implied_rows()),
     )
 
 

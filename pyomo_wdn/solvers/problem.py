@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_wdn.algebra.domains import step_inside
+from pyomo_wdn.algebra.envelopes import Rows, join, with_rows
 from pyomo_wdn.algebra.presolve import loosen, presolve
 from pyomo_wdn.algebra.program import Box, Program
 from pyomo_wdn.algebra.propagation import Propagator
 from pyomo_wdn.algebra.translation import Translation
 from pyomo_wdn.arrays import Floats
+from pyomo_wdn.solvers.energy import energy_cuts
 from pyomo_wdn.solvers.networks import ModelNetwork, hints, water_networks
 from pyomo_wdn.solvers.run import Outcome, Run, Status, Stop, Summary
 
@@ -26,10 +28,14 @@ class Task:
         self.original = program
         self.propagator = Propagator(program)
         self.networks: list[ModelNetwork] = []
+        self.cuts: Rows | None = None  # implied by the rows, and of use to relaxations only
         self.best: Floats | None = None
         self.value = np.inf
         self.magnitude = 0.0  # of the terms that add up to the value
         self.on_improvement: Callable[[], None] = lambda: None
+
+    def relaxed_program(self) -> Program:
+        return self.program if self.cuts is None else with_rows(self.program, self.cuts)
 
     def first_point(self) -> Floats:
         """The middle of the box, or a point near zero where a range is too wide to tell much."""
@@ -75,11 +81,11 @@ class Task:
 class Problem(Task):
     """A Pyomo model as a task. `empty` says why it has no solution, if that is plain."""
 
-    def __init__(self, model: Any, config: Any, run: Run) -> None:
+    def __init__(self, model: Any, config: Any, run: Run, several: bool = False) -> None:
         self.config = config
         self.random = np.random.default_rng(config.seed)
         waters = water_networks(model)
-        self.translation = translation = Translation(model, hints(waters))
+        self.translation = translation = Translation(model, hints(waters), several)
         networks = [ModelNetwork(water, translation) for water in waters]
         tolerance, rows = config.feasibility_tolerance, len(translation.constraints)
         self.empty = translation.contradiction
@@ -95,6 +101,11 @@ class Problem(Task):
                 self.offer(translation.current_point())
                 return
         self.empty = "the bounds and constraints contradict each other"
+
+    def add_network_cuts(self) -> None:
+        """Tangents of each network's energy balance, at its state with the least decided."""
+        x = np.where(self.program.depth == 0, np.clip(0.0, self.box.lower, self.box.upper), 0.0)
+        self.cuts = join(*(energy_cuts(network, x) for network in self.networks))
 
     def _derive_bounds(self) -> bool:
         """Propagation and the networks' implied bounds feed each other."""

@@ -78,12 +78,13 @@ class Summary:
     message: str = ""
     seconds: float = 0.0
     counts: dict[str, int] = field(default_factory=dict)
+    width: float | None = None  # of a front's enclosure
 
     @property
     def gap(self) -> float | None:
-        """|objective − bound| / |objective|."""
+        """|objective − bound| / |objective|, or the width of a front."""
         if self.objective is None or self.bound is None:
-            return None
+            return self.width
         difference = abs(self.objective - self.bound)
         if self.objective == 0:
             return None if difference else 0.0
@@ -106,6 +107,7 @@ class Outcome:
     summary: Summary
     values: list[tuple[Any, float]] | None = None
     duals: dict[Any, float] | None = None
+    front: Any = None  # whose first point has the `values`
 
 
 last_summary: "WeakKeyDictionary[Any, Summary]" = WeakKeyDictionary()

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from pyomo_wdn.algebra.curves import Curves
 from pyomo_wdn.algebra.program import Box, Program
 from pyomo_wdn.arrays import Bools, Floats, Ints
 from pyomo_wdn.backends.linear import LinearBackend, LinearProgram
@@ -212,10 +213,16 @@ class Sites:
 
 
 def integer_rows(program: Program) -> Program:
-    """The program with only those rows whose columns are all integers."""
+    """The program with no term, and with only those rows whose columns are all integers."""
     rows = np.flatnonzero(abs(program.matrix) @ ~program.integer == 0)
-    lower, upper = program.row_lower[rows], program.row_upper[rows]
-    return replace(program, matrix=program.matrix[rows], row_lower=lower, row_upper=upper)
+    return replace(
+        program,
+        matrix=program.matrix[rows],
+        row_lower=program.row_lower[rows],
+        row_upper=program.row_upper[rows],
+        curves=Curves([], program.integer),
+        products=program.products.take(np.empty(0, int)),
+    )
 
 
 def _most_ones(task: Task, columns: Ints, backend: LinearBackend) -> int:

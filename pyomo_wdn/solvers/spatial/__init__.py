@@ -6,7 +6,6 @@ import numpy as np
 from pyomo.common.config import Bool, In, NonNegativeInt
 
 from pyomo_wdn.backends.linear import BACKENDS, open_backend
-from pyomo_wdn.errors import ModelError
 from pyomo_wdn.solvers.base import Solver, options
 from pyomo_wdn.solvers.heuristics import Heuristics
 from pyomo_wdn.solvers.legacy import register
@@ -16,7 +15,7 @@ from pyomo_wdn.solvers.spatial.node import Target
 from pyomo_wdn.solvers.spatial.progress import Progress
 from pyomo_wdn.solvers.spatial.proofs import Proofs
 from pyomo_wdn.solvers.spatial.search import Methods
-from pyomo_wdn.solvers.spatial.tightening import bound_columns, unbounded_columns
+from pyomo_wdn.solvers.spatial.tightening import bound_columns, refuse_unbounded, unbounded_columns
 
 
 @register("wdn.global", "Spatial branch-and-bound with proven bounds")
@@ -37,6 +36,7 @@ class GlobalSolver(Solver):
         heuristics = None if problem.empty else Heuristics(problem)
         if heuristics is None or not _bound_root(problem, target, methods, heuristics):
             return _outcome(problem, target, min(target.proven, problem.value), "finished", 0, 0)
+        problem.add_network_cuts()
         search = Proofs(problem, target, methods, heuristics)
         progress = Progress(problem, search)
         search.start()
@@ -59,13 +59,7 @@ def _bound_root(problem: Problem, target: Target, methods: Methods, heuristics: 
             heuristics.search(problem.first_point())
         if not bound_columns(problem, methods.backend, target.use()):
             return False
-    columns = unbounded_columns(problem.program, problem.box)
-    if len(columns) and not problem.run.over():
-        column = int(columns[problem.program.depth[columns].argmin()])
-        raise ModelError(
-            f"{problem.translation.describe(column)} cannot be bounded from the model; "
-            "a global solver needs finite bounds on everything nonlinear"
-        )
+    refuse_unbounded(problem)
     return True
 
 

@@ -68,8 +68,9 @@ class Bounding:
             self.task.propagator,
             self.task.run,
         )
-        self.relaxation = Relaxation(self.program, backend, SEGMENTS)
+        self.relaxation = Relaxation(self.task.relaxed_program(), backend, SEGMENTS)
         self.branching = Branching(self.program, self.propagator.chains, self.task.box)
+        self.blends = not self.program.curves.arc_exclusive.all()
         self.takes_tangents = not self.program.curves.optional.all()
 
     def relax(self, box: Box, start: Start) -> Relaxed:
@@ -79,6 +80,8 @@ class Bounding:
             if not self.propagator.tighten(box, target.use(), ROUNDS):
                 return Relaxed(np.inf, start)
             lp = self.relaxation.over(box.copy(), start)
+            if self.blends:  # their vertices lie so far out that unbounded weights diverge
+                lp.lp.implied = 0
             relaxed = lp.solve(self.run.remaining, target.cutoff)
             if relaxed.x is None or not -np.inf < relaxed.bound < target.cutoff:
                 break
@@ -115,7 +118,7 @@ class Bounding:
         cutoff = self.target.use()
         if not self.propagator.tighten(box, cutoff):
             return Relaxed(np.inf, relaxed.start)
-        columns = self._arguments(box)
+        columns = self.arguments(box)
         most = max(int(OBBT_WORK / (self.relaxation.matrix.shape[0] + 1)), 10)
         if len(columns) > most:
             columns = columns[np.argsort(-self.errors_by_chain(box, relaxed)[columns])[:most]]
@@ -125,7 +128,7 @@ class Bounding:
             return Relaxed(np.inf, relaxed.start)
         return self.relax(box, relaxed.start)
 
-    def _arguments(self, box: Box) -> Ints:
+    def arguments(self, box: Box) -> Ints:
         """One column of each chain that a nonlinear term depends on. Trees have none left."""
         program = self.program
         products = program.products.take(~program.complementary & ~program.switched)

@@ -12,6 +12,7 @@ from pyomo_wdn.solvers.spatial.node import Target
 from pyomo_wdn.solvers.spatial.search import Methods, Search
 
 HEAD_START = 8.0  # seconds for the screening of placements, whose first steps are cheap
+ROOT_SOLVES = 300  # what the plain search is charged in advance, since its first step is long
 LEADER = 6.0  # times the other's work for the search with the better bound
 
 
@@ -75,8 +76,10 @@ class Proofs:
         # Estimates stand in for the clock, so that runs repeat.
         each = 1.5e-3 + 4e-6 * self.task.program.matrix.shape[0]
         ours = placement.screening.seconds + 2e-3 * placement.solves
-        theirs = each * plain.solves + (HEAD_START if placement.screening.sites.free else 0.1)
+        theirs = each * max(plain.solves, ROOT_SOLVES) + HEAD_START * bool(
+            placement.screening.sites.free
+        )
         ratio = LEADER if placement.bound >= plain.bound else 1 / LEADER
-        if plain.finished or ours < theirs * (ratio if plain.solves else 1):
+        if plain.finished or ours < theirs * (ratio if plain.nodes else 1):
             return placement.step()
         return plain.step()

@@ -10,7 +10,8 @@ from pyomo_wdn.algebra.program import Box, Program
 from pyomo_wdn.algebra.relaxation import Relaxation, Start
 from pyomo_wdn.arrays import Ints
 from pyomo_wdn.backends.linear import LinearBackend
-from pyomo_wdn.solvers.problem import ROOT_ROUNDS, Task
+from pyomo_wdn.errors import ModelError
+from pyomo_wdn.solvers.problem import ROOT_ROUNDS, Problem, Task
 from pyomo_wdn.solvers.run import Run
 
 
@@ -55,6 +56,16 @@ def unbounded_columns(program: Program, box: Box) -> Ints:
     switches = factors[program.whole[factors]]
     columns = np.concatenate([curves.argument, curves.result, smooth.left, smooth.right, switches])
     return np.unique(columns[np.isinf(box.upper - box.lower)[columns]])
+
+
+def refuse_unbounded(problem: Problem) -> None:
+    columns = unbounded_columns(problem.program, problem.box)
+    if len(columns) and not problem.run.over():
+        column = int(columns[problem.program.depth[columns].argmin()])
+        raise ModelError(
+            f"{problem.translation.describe(column)} cannot be bounded from the model; "
+            "a global solver needs finite bounds on everything nonlinear"
+        )
 
 
 def bound_columns(problem: Task, backend: LinearBackend, cutoff: float) -> bool:

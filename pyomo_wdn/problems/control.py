@@ -1,0 +1,95 @@
+"""Design-for-control with several objectives (Ulusoy and Stoianov, 2024)."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from pyomo.core import Binary, ConcreteModel, Constraint, Objective, Var, maximize
+
+from pyomo_wdn.blocks.control import CandidateValves, ControlValves
+from pyomo_wdn.blocks.expansion import CandidatePipes
+from pyomo_wdn.blocks.objectives import average_zone_pressure, resilience_index
+from pyomo_wdn.blocks.water import WaterNetwork
+from pyomo_wdn.errors import InputError
+from pyomo_wdn.network.design import CandidatePipe
+from pyomo_wdn.network.graph import Graph
+from pyomo_wdn.network.network import Network
+
+OBJECTIVES = ("pressure", "resilience", "cost")
+
+
+def network_expansion(
+    network: Network,
+    *,
+    valves: Mapping[str, float] | None = None,
+    pipes: Iterable[CandidatePipe] = (),
+    objectives: Sequence[str] = ("pressure", "resilience"),
+    **water: Any,
+) -> Any:
+    """Set the existing valves, and choose among new `valves` (costs by link) and `pipes`.
+
+    The model has an objective named after each of `objectives`: "pressure", "resilience" or
+    "cost". Other arguments go to `WaterNetwork`.
+    """
+    if (
+        not objectives
+        or len(set(objectives)) < len(objectives)
+        or set(objectives) - set(OBJECTIVES)
+    ):
+        raise InputError(
+            f"objectives must be distinct names from {', '.join(OBJECTIVES)}, not {objectives!r}"
+        )
+    m = ConcreteModel("network expansion")
+    m.water = WaterNetwork(network=network, **water)
+    m.existing = ControlValves(water=m.water)
+    m.pipes = CandidatePipes(water=m.water, candidates=pipes)
+    m.valves = CandidateValves(water=m.water, cost=dict(valves or {}))
+    for name in objectives:
+        if name == "pressure":
+            m.pressure = Objective(expr=average_zone_pressure(m.water))
+        elif name == "resilience":
+            m.resilience = Objective(expr=resilience_index(m.water), sense=maximize)
+        else:
+            m.cost = Objective(expr=m.valves.cost + m.pipes.cost)
+    return m
+
+
+def boundaries(network: Network) -> dict[str, tuple[int, int]]:
+    """The closed pipes and valves between two districts, with those districts' numbers.
+
+    A district is a set of junctions joined by open links.
+    """
+    graph, links = Graph.of(network), network.links
+    inside = (graph.start < graph.junction_count) & (graph.end < graph.junction_count)
+    district = graph.components(inside & [link.status != "closed" for link in links.values()])
+    pairs = zip(district[graph.start].tolist(), district[graph.end].tolist(), strict=True)
+    return {
+        name: (min(pair), max(pair))
+        for name, pair, between in zip(links, pairs, inside, strict=True)
+        if between and pair[0] != pair[1] and name not in network.pumps
+    }
+
+
+def district_pairing(
+    network: Network,
+    *,
+    cost: float = 1.0,
+    objectives: Sequence[str] = ("pressure", "resilience"),
+    **water: Any,
+) -> Any:
+    """Reopen closed boundaries, each at `cost`, so that a district joins at most one other."""
+    between = boundaries(network)
+    if not between:
+        raise InputError("the network has no closed link between two districts")
+    candidates = [CandidatePipe(name, cost=cost) for name in between]
+    m = network_expansion(network, pipes=candidates, objectives=objectives, **water)
+    m.name = "district pairing"
+    pairs = sorted(set(between.values()))
+    m.paired = Var(pairs, domain=Binary)
+    m.joins = Constraint(
+        list(between), rule={n: m.pipes.installed[n] <= m.paired[p] for n, p in between.items()}
+    )
+    opened = {p: sum(m.pipes.installed[n] for n in between if between[n] == p) for p in pairs}
+    m.apart = Constraint(pairs, rule={pair: m.paired[pair] <= opened[pair] for pair in pairs})
+    partners = {d: sum(m.paired[p] for p in pairs if d in p) <= 1 for pair in pairs for d in pair}
+    m.one_partner = Constraint(list(partners), rule=partners)
+    return m
