@@ -1,0 +1,100 @@
+"""Running one job at a time, each in a fresh process on one core, and tabulating the results."""
+
+import multiprocessing
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any
+
+import pyomo.environ  # noqa: F401 (registers SCIP)
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+import pyomo_wdn as wdn
+
+
+@dataclass
+class Measured:
+    """A solve's wall time, without building the model, and its process's peak memory."""
+
+    seconds: float
+    objective: float | None = None
+    bound: float | None = None
+    proven: bool = False
+    confirmed: bool | None = None
+    megabytes: float = 0.0
+    note: str = ""
+
+    @property
+    def gap(self) -> float:
+        if self.objective is None or self.bound is None:
+            return float("inf")
+        return abs(self.objective - self.bound) / abs(self.objective)
+
+    def cells(self, digits: int = 0) -> list[str]:
+        """Objective, bound, gap, seconds and memory."""
+        figures = [
+            "none" if v is None else f"{v:,.{digits}f}" for v in (self.objective, self.bound)
+        ]
+        gap = f"{self.gap:.2%}" if self.gap < float("inf") else ""
+        return [*figures, gap, f"{self.seconds:.2f}", f"{self.megabytes:.0f}"]
+
+
+def peak_megabytes() -> float:
+    if sys.platform == "win32":
+        return float("nan")
+    if sys.platform == "linux":  # getrusage would count the memory of the parent before the fork
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e3
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def solve(
+    model: Any, solver: str, limit: float, gap: float = 1e-4, verify: bool = False
+) -> Measured:
+    started = perf_counter()
+    results = SolverFactory(solver).solve(
+        model,
+        time_limit=limit,
+        rel_gap=gap,
+        load_solutions=False,
+        raise_exception_on_nonoptimal_result=False,
+    )
+    bound = results.objective_bound
+    found = Measured(
+        perf_counter() - started, results.incumbent_objective, megabytes=peak_megabytes()
+    )
+    found.bound = bound if bound is not None and abs(bound) < 1e19 else None
+    found.proven = found.gap <= 1.01 * gap
+    if found.objective is not None:
+        results.solution_loader.load_vars()
+        found.confirmed = bool(wdn.solution(model).verify()) if verify else None
+    return found
+
+
+def _quietly(job: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+    warnings.simplefilter("ignore", wdn.InputWarning)
+    return job(*arguments)
+
+
+def alone(job: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of a module-level function, run in a new process while this one waits."""
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    print(f"  {job.__name__} {' '.join(map(str, arguments[1:]))}", file=sys.stderr, flush=True)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_quietly, job, arguments).result()
+
+
+def best(runs: Iterable[Measured]) -> Measured:
+    """The quickest proof, or else the smallest gap, or else the highest bound."""
+    return min(runs, key=lambda r: (0, r.seconds, 0) if r.proven else (1, r.gap, -(r.bound or 0)))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)

@@ -1,0 +1,66 @@
+"""Valve placement for the least average zone pressure, beside SCIP, and on L-TOWN."""
+
+from pathlib import Path
+
+import pyomo.environ as pyo
+
+import pyomo_wdn as wdn
+from benchmarks import peers
+from benchmarks.measure import Measured, alone, solve, table
+
+LIMIT = 60.0
+CASES = {
+    "pescara": ("control/pescara_day.inp", {"hours": [8], "min_pressure": 19, "max_velocity": 2}),
+    "net25": ("control/net25.inp", {"hours": range(24), "min_pressure": 30, "max_velocity": 1}),
+    "L-TOWN": ("networks/L-TOWN.inp", {"hours": range(24), "min_pressure": 20}),
+}
+HEADER = [
+    "Case",
+    "New valves",
+    "Solver",
+    "Pressure (m)",
+    "Bound",
+    "Gap",
+    "Seconds",
+    "MB",
+    "Links",
+    "EPANET",
+]
+
+
+def ours(data: Path, case: str, count: int, limit: float) -> Measured:
+    path, limits = CASES[case]
+    model = wdn.problems.valve_placement(wdn.read_inp(data / path), count, **limits)
+    found = solve(model, "wdn.global", limit, verify=True)
+    found.note = ", ".join(
+        name for name, z in model.valves.installed.items() if (z.value or 0) > 0.5
+    )
+    return found
+
+
+def scip(data: Path, case: str, count: int) -> Measured:
+    path, limits = CASES[case]
+    plain = peers.Plain(wdn.read_inp(data / path), **limits)
+    model = peers.control(plain, plain.network.pipes)
+    model.rows.add(sum(model.facing.values()) <= count)
+    model.pressure = pyo.Objective(expr=peers.zone_pressure(plain))
+    found = solve(model, "scip_direct", LIMIT)
+    found.note = ", ".join(name for (name, _), z in model.facing.items() if (z.value or 0) > 0.5)
+    return found
+
+
+def _row(case: str, count: int, solver: str, found: Measured) -> list[str]:
+    verdict = {None: "", True: "confirms", False: "differs"}[found.confirmed]
+    return [case, str(count), solver, *found.cells(3), found.note, verdict]
+
+
+def run(data: Path) -> str:
+    rows = []
+    for case in ("pescara", "net25"):
+        for count in range(4):
+            rows.append(_row(case, count, "wdn.global", alone(ours, data, case, count, LIMIT)))
+            if count:
+                rows.append(_row("", count, "SCIP", alone(scip, data, case, count)))
+    for count, limit in ((0, 45.0), (2, 180.0)):
+        rows.append(_row("L-TOWN", count, "wdn.global", alone(ours, data, "L-TOWN", count, limit)))
+    return table(HEADER, rows)
