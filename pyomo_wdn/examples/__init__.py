@@ -1,7 +1,7 @@
 """Small cases that need no files."""
 
 from pyomo_wdn.examples.blending import coastal_region
+from pyomo_wdn.examples.districts import town
 from pyomo_wdn.examples.sizing import hanoi, hanoi_catalogue, two_loop, two_loop_catalogue
-from pyomo_wdn.examples.town import town
 
 __all__ = ["coastal_region", "hanoi", "hanoi_catalogue", "town", "two_loop", "two_loop_catalogue"]

@@ -6,6 +6,7 @@ those costs and of the open nodes' bounds is therefore a proof at any moment.
 
 import heapq
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import count
 
 import numpy as np
@@ -15,6 +16,7 @@ from pyomo_wdn.algebra.relaxation import Relaxed, Start
 from pyomo_wdn.backends.linear import LinearBackend
 from pyomo_wdn.solvers.heuristics import Heuristics
 from pyomo_wdn.solvers.spatial.branching import INTEGRALITY, Side
+from pyomo_wdn.solvers.spatial.by_period import ByPeriod
 from pyomo_wdn.solvers.spatial.node import ROUNDS, Bounding, Target
 from pyomo_wdn.solvers.spatial.periods import Separated
 
@@ -76,6 +78,10 @@ class Search:
     @property
     def solves(self) -> int:
         return self.bounding.relaxation.solves + self._nested_solves
+
+    @cached_property
+    def by_period(self) -> ByPeriod | None:
+        return ByPeriod.of(self.task, self.methods.backend)
 
     def add(self, box: Box, bound: float = -np.inf, depth: int = 0) -> None:
         """Add a box to search, with what is already proven of it."""
@@ -170,6 +176,15 @@ class Search:
     def _tighten(self, node: Node, box: Box, relaxed: Relaxed) -> Relaxed:
         run, first = self.task.run, self.current
         until = run.elapsed + OBBT_TIME * run.remaining
+        if self.by_period:
+            before = self.by_period.solves
+            feasible = self.by_period.tighten(box, until)
+            self._nested_solves += self.by_period.solves - before
+            relaxed = (
+                self.bounding.relax(box, relaxed.start) if feasible else Relaxed(np.inf, Start())
+            )
+            if not self._is_open(relaxed):
+                return relaxed
         while True:
             before = self.current
             relaxed = self.bounding.tighten(box, relaxed, until)
