@@ -2,8 +2,10 @@
 
 from pyomo_wdn import examples, problems
 from pyomo_wdn import solvers as _solvers  # noqa: F401 (registers them with Pyomo)
+from pyomo_wdn.blocks.building import BuildingPiping
 from pyomo_wdn.blocks.control import CandidateValves, ControlValves
 from pyomo_wdn.blocks.expansion import CandidatePipes
+from pyomo_wdn.blocks.heads import RaisedSources, SizedPumps
 from pyomo_wdn.blocks.mixing import SoluteMixing
 from pyomo_wdn.blocks.objectives import average_zone_pressure, resilience_index
 from pyomo_wdn.blocks.outflow import PressureOutflow
@@ -23,6 +25,7 @@ from pyomo_wdn.io.tables import (
     read_pressures,
     read_valve_costs,
 )
+from pyomo_wdn.network.building import BuildingPipe
 from pyomo_wdn.network.catalogue import Catalogue
 from pyomo_wdn.network.design import CandidatePipe
 from pyomo_wdn.network.headloss import ChezyManning, DarcyWeisbach, HazenWilliams, QuadraticFit
@@ -34,6 +37,8 @@ from pyomo_wdn.version import __version__
 
 __all__ = [
     "BackendError",
+    "BuildingPipe",
+    "BuildingPiping",
     "CandidatePipe",
     "CandidatePipes",
     "CandidateValves",
@@ -52,7 +57,9 @@ __all__ = [
     "PressureOutflow",
     "Pumps",
     "QuadraticFit",
+    "RaisedSources",
     "SizedPipes",
+    "SizedPumps",
     "SoluteMixing",
     "SupplyNetwork",
     "SupplySystem",

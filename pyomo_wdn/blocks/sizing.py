@@ -171,11 +171,11 @@ class SizedPipesData(PartData):
             speed, flow = self.water._max_velocity[name], self.water.flow[name, t]
             capacities = [speed * pi / 4 * diameter**2 for diameter in self.catalogue.diameters]
             for sign in (1, -1):
-                if self.split:  # every size in use must carry the whole flow
-                    for k, y in choices[name].items():
-                        limits[name, k, sign, t] = y * (sign * flow - capacities[k]) <= 0
-                else:
-                    limits[name, sign, t] = sign * flow <= _mean(capacities, choices[name])
+                # Size −1 is the mean. In a split pipe, every size in use must carry the whole flow.
+                key = (name, -1, sign, t) if self.split else (name, sign, t)
+                limits[key] = sign * flow <= _mean(capacities, choices[name])
+                for k, y in choices[name].items() if self.split else ():
+                    limits[name, k, sign, t] = y * (sign * flow - capacities[k]) <= 0
         self.velocity = rows(limits)
 
     def _implied_rows(self) -> Iterator[Any]:

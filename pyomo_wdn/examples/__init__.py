@@ -1,7 +1,16 @@
 """Small cases that need no files."""
 
 from pyomo_wdn.examples.blending import coastal_region
+from pyomo_wdn.examples.building import hospital
 from pyomo_wdn.examples.districts import town
 from pyomo_wdn.examples.sizing import hanoi, hanoi_catalogue, two_loop, two_loop_catalogue
 
-__all__ = ["coastal_region", "hanoi", "hanoi_catalogue", "town", "two_loop", "two_loop_catalogue"]
+__all__ = [
+    "coastal_region",
+    "hanoi",
+    "hanoi_catalogue",
+    "hospital",
+    "town",
+    "two_loop",
+    "two_loop_catalogue",
+]

@@ -21,9 +21,7 @@ class Heuristics:
         self.problem = problem
         self.local = LocalSearch(problem, max_iterations)
         self.simulated = [network for network in problem.networks if network.simulator]
-        self.resizing = [
-            r for n in self.simulated if (r := Redesign.of(problem, n, self._accept))
-        ]
+        self.resizing = [r for n in self.simulated if (r := Redesign.of(problem, n, self._accept))]
         self._split = bool(problem.networks) and not problem.program.curves.arc_exclusive.all()
         self._bundle: BundleSearch | None = None
         self._unplaced = list(self.simulated)

@@ -19,6 +19,7 @@ from pyomo_wdn.solvers.problem import Task
 
 _TRIALS = 6  # predicted moves to simulate before giving up on a step
 _SHORTLIST = 80  # moves from which a batch is put together
+_FEW_SHARES = 500  # up to which split pipes need no start from a design of whole ones
 _NONE: Ints = np.empty(0, int)
 _Worth = Callable[[Floats, Floats, Ints], Floats]
 
@@ -78,7 +79,8 @@ class Resizing:
 
     @classmethod
     def of(cls, problem: Task, network: ModelNetwork) -> "Resizing | None":
-        parts = [p for p in network.of_kind(SizedPipesData) if p._names and not p.split]
+        parts = [p for p in network.of_kind(SizedPipesData) if p._names]
+        parts = [p for p in parts if not p.split or len(p.choice) > _FEW_SHARES]
         return cls(problem, network, parts) if parts else None
 
     def _read_limits(self) -> None:

@@ -52,6 +52,7 @@ CASES = [
     Case("wdn.global", camel, -1.0316285, proves=True, quick={"node_limit": 1, "obbt": False}),
     Case("wdn.local", camel, -1.0316285, proves=False, quick={"starts": 1}),
     Case("wdn.soh", camel, -1.0316285, proves=False, quick={"starts": 1}),
+    Case("wdn.bundle", camel, -1.0316285, proves=False, quick={"starts": 1}),
     Case("wdn.hydraulic", one_pipe, HEAD, proves=True, duals=True),
 ]
 

@@ -14,6 +14,7 @@ INTEGRALITY = 1e-6
 # While the terms' errors are worth more than this share of the gap, integers wait: each of their
 # branches would have to narrow the same flows again.
 SPATIAL_FIRST = 0.5
+FEW_FLOWS = 30  # of sized pipes; more could never all be narrowed, so sizes need not wait
 RELIABLE = 2  # times that each side of a split is solved before its record is trusted
 PULL = 0.5  # how far a split moves from the middle towards the LP's point
 # The share of the gap that errors are worth where the duals ignore them. Without it, small priced
@@ -62,7 +63,9 @@ class Branching:
         self.alone = program.integer.copy()
         self.alone[self.members] = False
         # A switch changes the network's shape, so narrowing flows before it achieves little.
-        self.spatial_first = not program.switched.any()
+        sized = program.curves.argument[program.curves.optional]
+        flows = np.unique(chains.leader[sized[(root.lower < root.upper)[sized]]])
+        self.spatial_first = not program.switched.any() and len(flows) <= FEW_FLOWS
         self.pairs = program.products.take(program.complementary)
         sizes = [program.size, program.size, len(groups), len(self.pairs)]
         self.offsets = np.cumsum([0, *sizes])
