@@ -67,7 +67,7 @@ class Linearised:
             ]
         )
         flows, lower, upper = curves.argument, self.lower.copy(), self.upper.copy()
-        reach = radius * (abs(x[flows]) + _FLOOR * np.median(abs(x[flows])))
+        reach = radius * (abs(x[flows]) + _FLOOR * np.median(abs(x[flows]) if len(flows) else 0))
         lower[flows] = np.maximum(lower[flows], x[flows] - reach)
         upper[flows] = np.minimum(upper[flows], x[flows] + reach)
         # A size that would lose more than any head there is could only spoil the scaling.

@@ -16,8 +16,9 @@ from pyomo_wdn.solvers.problem import Problem, Task
 from pyomo_wdn.solvers.resizing import Resizing, SizedDesign
 
 DETOUR = 2e-3  # how much dearer than the best a design may be, to be searched from
-TURN = 30.0  # the work of one turn, which starts anew at each gain of
-WORTHWHILE = 1e-3
+LONGEST_DETOUR = 0.3
+TURN = 30.0  # the work of one turn
+WORTHWHILE = 1e-3  # a gain that earns another turn, and is checked at once
 
 
 class Redesign:
@@ -31,7 +32,7 @@ class Redesign:
         self.current: SizedDesign | None = None
         self._accepted: SizedDesign | None = None
         self._waiting: Floats | None = None
-        self._refused = False
+        self._refused, self._detour = False, DETOUR
         graph, links = resizing.simulator.graph, resizing.links
         self.ends = np.array([graph.start[links], graph.end[links]])
         self.options = np.flatnonzero(resizing.allowed)
@@ -53,7 +54,8 @@ class Redesign:
     def work(self) -> float:
         """In LP solves of the search, which grow dearer with size faster than simulations do."""
         effort = self.resizing.simulations + 4 * (self.linearised.solves if self.linearised else 0)
-        return effort / (1 + (len(self.options) / 400) ** 2)
+        arcs = len(self.task.program.curves.arc_curve) / len(self.resizing.network.flows)
+        return effort / (1 + (arcs / 400) ** 2)
 
     def search(self, x: Floats) -> None:
         """Descend from the design nearest to x, then take a turn at disturbing the best."""
@@ -67,6 +69,10 @@ class Redesign:
         while self.best and self.current and not self.task.run.over():
             known = self.best.cost
             next(self._moves)(self.current)
+            # A design that stays the best is left by ever longer ways, and returned to in the end.
+            self._detour *= 1.25
+            if self.best.cost < known or self._detour > LONGEST_DETOUR:
+                self.current, self._detour = self.best, DETOUR
             if known - self.best.cost > WORTHWHILE * abs(known):
                 until = self.work + TURN
             if self.work >= until:
@@ -78,7 +84,7 @@ class Redesign:
     def _keep(self, path: list[SizedDesign]) -> None:
         for design in reversed(path):
             if self.best is not None and design.cost >= self.best.cost:
-                if design.cost < self.best.cost + DETOUR * abs(self.best.cost):
+                if design.cost < self.best.cost + self._detour * abs(self.best.cost):
                     self.current = design
                 return
             x, last = self.resizing.point(design), self._accepted
@@ -141,4 +147,6 @@ class Redesign:
         steps = np.where(self.looped & (above <= 1), self.random.integers(1, 4), 0)
         main = self._any(np.flatnonzero(self.looped & (above > 0)), 1)
         steps[main] = -above[main]
-        self._keep(self.resizing.descend(self._blended(self._stepped(design, steps))))
+        # Without sequential LP, the quickest repair would be to undo the change.
+        kept = main[:0] if self.linearised else main
+        self._keep(self.resizing.descend(self._blended(self._stepped(design, steps)), kept))
