@@ -175,7 +175,15 @@ def _with_totals(program: Program) -> sparse.csr_array:
         members, weights = sums.matrix.indices[span].tolist(), sums.matrix.data[span]
         if (abs(weights) != 1).any():
             continue
-        for row in by_column.indices[slice(*by_column.indptr[members[0] : members[0] + 2])]:
+        rows = by_column.indices[slice(*by_column.indptr[members[0] : members[0] + 2])]
+        # If another total has replaced the terms in this sum's own row, the two would end up
+        # defined by each other.
+        definition = {**dict(zip(members, weights.tolist(), strict=True)), sums.column[i]: -1}
+        if not any(
+            dict(zip(edited.rows[row], edited.data[row], strict=True)) == definition for row in rows
+        ):
+            continue
+        for row in rows:
             factors = set((edited[[row], members].toarray()[0] * weights).tolist())
             if len(factors) == 1 and 0 not in factors and edited[row, sums.column[i]] == 0:
                 edited[[row], members], edited[row, sums.column[i]] = 0, factors.pop()

@@ -49,6 +49,8 @@ class SizedPipesData(PartData):
         if pipes is None:
             pipes = list(catalogue) if isinstance(catalogue, Mapping) else water._existing_pipes()
         self._names = select(pipes, water.network.pipes, "pipes", "a pipe")
+        # Copies, so that the curves stay those of the rows if `water.network` is edited.
+        self._given = {name: replace(water.network.pipes[name]) for name in self._names}
         prices = self._read_catalogues(catalogue, roughness)
         self._optional = self.catalogue.diameters[0] == 0
         if self._optional and split:
@@ -111,7 +113,7 @@ class SizedPipesData(PartData):
 
     def _curves(self, names: list[str], sizes: Any) -> LossCurves:
         """The loss curves of pipes in built sizes; the two arguments broadcast."""
-        pipes = [self.water.network.pipes[name] for name in names]
+        pipes = [self._given[name] for name in names]
         return self.water._law.curves(
             [pipe.length for pipe in pipes],
             np.take(self.catalogue.diameters, sizes),

@@ -9,6 +9,9 @@ import pytest
 import pyomo_wdn as wdn
 from pyomo_wdn.backends.linear import open_backend
 from pyomo_wdn.hydraulics import Simulator
+from pyomo_wdn.network.design import CandidatePipe
+from pyomo_wdn.network.headloss import pipe_curves
+from pyomo_wdn.solvers.energy import plain_pipes
 from pyomo_wdn.solvers.heuristics import Heuristics
 from pyomo_wdn.solvers.placement import comparison
 from pyomo_wdn.solvers.placement.screening import Screening
@@ -17,7 +20,7 @@ from pyomo_wdn.solvers.problem import Problem
 from pyomo_wdn.solvers.run import Run
 from pyomo_wdn.solvers.spatial import GlobalSolver
 from pyomo_wdn.solvers.spatial.node import Target
-from tests.blocks.support import seeds, solve, status
+from tests.blocks.support import model, seeds, solve, status
 
 
 def looped(seed, junctions=6):
@@ -141,6 +144,51 @@ def test_a_changed_law_switches_the_hints_off():
         problem.add_network_cuts()
         assert Sites.of(problem, open_backend("highs")) is None
     assert problem.cuts is None
+
+
+def triangle():
+    network = wdn.Network()
+    network.add_reservoir("R", 60)
+    network.add_junction("A", 0, 0.02)
+    network.add_junction("B", 0, 0.03)
+    for name in ("RA", "RB", "AB"):
+        network.add_pipe(name, *name, 800, 0.15, 120)
+    return network
+
+
+def test_the_energy_balance_counts_fixed_outflows_and_not_demands():
+    m = model(triangle())
+    m.taps = wdn.PressureOutflow(water=m.water, relation="linear", minimum=0, service=80)
+    m.valves = wdn.CandidateValves(water=m.water)
+    m.goal = pyo.Objective(expr=m.valves.count)
+    # Both pressures must then be 48 m, which takes a valve in each main.
+    m.water.outflow["A", 0].fix(0.012)
+    m.water.outflow["B", 0].fix(0.018)
+    results = solve(m)
+    assert (status(results), results.incumbent_objective) == ("optimal", 2)
+
+
+@pytest.mark.parametrize("factor", [0.2, 5])
+def test_editing_the_blocks_network_changes_no_bound(factor):
+    m = model(triangle(), min_pressure=20)
+    m.goal = pyo.Objective(expr=m.water.head["A", 0])
+    for pipe in m.water.network.pipes.values():
+        pipe.length *= factor
+    head = wdn.simulate(triangle()).head["A", 0]
+    assert solve(m, heuristics=False).objective_bound == pytest.approx(head, rel=1e-3)
+
+
+def test_new_pipes_have_their_own_curves():
+    m = model(triangle())
+    m.new = wdn.CandidatePipes(
+        water=m.water,
+        candidates=[CandidatePipe("N", start="R", end="B", length=50, diameter=0.1, roughness=99)],
+    )
+    m.sizing = wdn.SizedPipes(water=m.water, catalogue=wdn.Catalogue([0.1], [1]), pipes=["RA"])
+    plain, curves = plain_pipes(m.water)
+    expected = pipe_curves(m.water.network, m.water._law).resistance
+    assert plain.tolist() == [False, True, True, True]
+    assert curves.resistance[plain] == pytest.approx(expected[plain])
 
 
 @pytest.mark.parametrize("seed", seeds(2, 8))

@@ -128,6 +128,24 @@ def test_an_old_pipe_without_its_law_is_not_counted_on(seed):
     assert solve(m)[0] == pytest.approx(least_reinforcement(network, shut=["RA"]))
 
 
+@pytest.mark.parametrize("factor", [1e-3, 5])
+def test_editing_the_blocks_network_changes_no_bound(factor):
+    network, m = reinforcement(0)
+    for pipe in m.water.network.pipes.values():
+        pipe.length *= factor
+    assert solve(m)[0] == pytest.approx(least_reinforcement(network))
+
+
+def test_opposite_totals_stay_tied_to_their_terms():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var([0, 1], bounds=(-1, 1)), pyo.Var([0, 1], domain=pyo.Binary)
+    m.one = pyo.Constraint(expr=m.y[0] + m.y[1] == 1)
+    m.up = pyo.Constraint(expr=(m.y[0] + 2 * m.y[1]) * pyo.exp(m.x[0] + m.x[1]) >= 3)
+    m.down = pyo.Constraint(expr=(3 * m.y[0] + m.y[1]) * pyo.exp(-m.x[0] - m.x[1]) >= 0.5)
+    m.goal = pyo.Objective(expr=m.x[0] + 2 * m.x[1])
+    assert solve(m, node_limit=100) == pytest.approx([2 * np.log(1.5) - 1] * 2, rel=1e-3)
+
+
 def test_pipes_act_as_one_only_without_valves_and_with_whole_choices():
     _, m = reinforcement(0)
     m.valves = wdn.CandidateValves(water=m.water, links=["RA"])

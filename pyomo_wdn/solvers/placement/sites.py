@@ -12,8 +12,7 @@ from pyomo_wdn.backends.linear import LinearBackend, LinearProgram
 from pyomo_wdn.blocks.control import ThrottlesData
 from pyomo_wdn.blocks.expansion import CandidatePipesData
 from pyomo_wdn.blocks.implied import doubts, own_bounds
-from pyomo_wdn.blocks.pipes import PipesData
-from pyomo_wdn.network.headloss import pipe_curves
+from pyomo_wdn.solvers.energy import plain_pipes
 from pyomo_wdn.solvers.networks import ModelNetwork
 from pyomo_wdn.solvers.placement.comparison import Cases
 from pyomo_wdn.solvers.problem import Task
@@ -80,12 +79,11 @@ class Sites:
 
     def _list_options(self, backend: LinearBackend) -> bool:
         network, water = self.network, self.network.water
-        plain = np.array(
-            [isinstance(water._link_owner[name], PipesData) for name in water._graph.links]
-        )
+        plain, curves = plain_pipes(water)
+        if curves is None:
+            return False
+        self.curves = curves
         opaque = np.flatnonzero(~plain & (self.least_flow < self.most_flow).any(axis=0))
-        pipes = pipe_curves(water.network, water._law)
-        self.curves = pipes.take(np.where(plain, np.arange(len(plain)), plain.argmax()))
         # What cannot be relied on to stay open may stop either way.
         usable = np.array([[period.forward, period.backward] for period in water._periods])
         self.stops_forward, self.stops_backward = ~usable[:, 0], ~usable[:, 1]
@@ -119,7 +117,7 @@ class Sites:
         self.size = np.concatenate(
             [np.sort(stopped)[::-1] + 1e-4 * self.supply, np.zeros(self.free)]
         )
-        return bool(plain.any()) and self.free + self.forced <= MOST_SLOTS
+        return self.free + self.forced <= MOST_SLOTS
 
     def _simulate(self) -> None:
         """The state without valves, as a first guess and to rank the options."""
