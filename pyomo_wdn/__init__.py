@@ -15,6 +15,7 @@ from pyomo_wdn.blocks.sizing import SizedPipes
 from pyomo_wdn.blocks.supply import SupplyNetwork
 from pyomo_wdn.blocks.valves import Valves
 from pyomo_wdn.blocks.water import WaterNetwork
+from pyomo_wdn.diagnosis import explain
 from pyomo_wdn.errors import BackendError, InputError, InputWarning, ModelError
 from pyomo_wdn.hydraulics import NoSteadyState, simulate
 from pyomo_wdn.io.inp import read_inp, write_inp
@@ -33,6 +34,7 @@ from pyomo_wdn.network.network import Network
 from pyomo_wdn.network.period import Loading
 from pyomo_wdn.network.supply import SupplySystem, conveyance_cost
 from pyomo_wdn.report.extraction import solution
+from pyomo_wdn.report.stored import read_solution
 from pyomo_wdn.version import __version__
 
 __all__ = [
@@ -69,11 +71,13 @@ __all__ = [
     "average_zone_pressure",
     "conveyance_cost",
     "examples",
+    "explain",
     "problems",
     "read_candidate_pipes",
     "read_catalogue",
     "read_inp",
     "read_pressures",
+    "read_solution",
     "read_supply",
     "read_valve_costs",
     "resilience_index",

@@ -35,6 +35,14 @@ def presolve(program: Program, tolerance: float = 0.0) -> tuple[Program, Box]:
     ), box
 
 
+def forgives(program: Program, presolved: Program) -> bool:
+    """Whether `presolve` has dropped a row that its fixed columns break by more than rounding."""
+    fixed = np.where(presolved.lower == presolved.upper, presolved.lower, np.nan)
+    level = program.matrix @ fixed
+    breach = abs(level - np.clip(level, program.row_lower, program.row_upper))
+    return bool((breach > 1e-12 * (1 + abs(program.matrix) @ abs(fixed))).any())
+
+
 def loosen(program: Program, rows: int, amount: float) -> Program:
     """The program with the limits of its first rows moved outwards."""
     room = amount * (np.arange(len(program.row_lower)) < rows)

@@ -249,6 +249,8 @@ class BoxRelaxation:
             return self._solve_box(base, direction, size)
         deadline = perf_counter() + seconds
         for afresh in (False, True):
+            if afresh and lp.is_refuted_by_slacks(deadline - perf_counter()):
+                return np.inf, Answer("infeasible", direction, direction), direction
             if (seconds := deadline - perf_counter()) <= 0:
                 break
             r.solves += 1

@@ -59,6 +59,10 @@ class Gurobi:
         model.update()
         return model, columns, rows
 
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A copy is a fresh instance, such as a worker needs."""
+        return Gurobi, ()
+
     def load(self, lp: LinearProgram, basis: Bools | None = None) -> None:
         self._size = size = len(lp.lower)
         with self._plain_errors():

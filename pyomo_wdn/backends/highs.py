@@ -49,6 +49,10 @@ class Highs:
         self._highs = _open(small_matrix_value=1e-12, **_WARM)
         self._loaded = False
 
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A copy is a fresh instance, such as a worker needs."""
+        return Highs, ()
+
     def load(self, lp: LinearProgram, basis: Bools | None = None) -> None:
         self._lp, self._start, self._loaded = lp, basis, False
 

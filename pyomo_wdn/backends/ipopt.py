@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
-from pyomo_wdn.algebra.derivatives import SmoothProgram
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.errors import BackendError
 
@@ -29,9 +29,12 @@ _OPTIONS = {
 
 
 def minimise(
-    smooth: SmoothProgram, start: Floats, iterations: int, stop: Callable[[], bool]
+    smooth: Any, start: Floats, iterations: int, stop: Callable[[], bool]
 ) -> tuple[Floats, int]:
-    """Ipopt's last point, whatever it made of it, and the iterations it took."""
+    """Ipopt's last point, whatever it made of it, and the iterations it took.
+
+    `smooth` has cyipopt's callbacks, and the limits of its variables and rows.
+    """
     try:
         import cyipopt
     except ImportError:

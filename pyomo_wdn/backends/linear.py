@@ -78,6 +78,27 @@ class LinearProgram:
         nothing = np.zeros(len(self.lower))
         return size > 0 and any(self.certify(nothing, ray / s)[0] > 1e-9 for s in (size, -size))
 
+    def is_refuted_by_slacks(self, seconds: float) -> bool:
+        """Whether the least breach of the rows proves the set empty.
+
+        On an empty LP the dual simplex can diverge without finding a ray. Here no dual exceeds 1.
+        """
+        count = len(self.row_lower)
+        unit, ones = sparse.identity(count), np.ones(2 * count)
+        backend = open_backend("highs")
+        backend.load(
+            LinearProgram(
+                sparse.csc_array(sparse.hstack([unit, -unit, self.matrix])),
+                np.concatenate([0 * ones, self.lower]),
+                np.concatenate([np.inf * ones, self.upper]),
+                self.row_lower,
+                self.row_upper,
+                self.implied,
+            )
+        )
+        answer = backend.minimise(np.pad(ones, (0, len(self.lower))), seconds, afresh=True)
+        return answer.status == "optimal" and self.refutes(answer.duals)
+
 
 @dataclass
 class Answer:

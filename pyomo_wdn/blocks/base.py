@@ -31,6 +31,8 @@ Member = tuple[str, Any]
 class SealedData(BlockData):
     """A block that can tell which of its laws a user has changed."""
 
+    _written: frozenset[str]  # the names of its own constraints, beside which a user may add more
+
     def build(self, **arguments: Any) -> None:
         raise NotImplementedError
 
@@ -179,6 +181,7 @@ def _build(block: SealedData, *index: Any, arguments: dict[str, Any]) -> None:
     block._prepare()
     with PauseGC():
         block.build(**arguments)
+    block._written = frozenset(block.component_map(Constraint))
 
 
 def declare(data: type[SealedData], name: str) -> Any:

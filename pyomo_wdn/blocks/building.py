@@ -115,7 +115,7 @@ class BuildingPipingData(SealedData):
 
     def _continuous_terms(self) -> tuple[list[Any], list[Any]]:
         # Powers of a diameter in metres reach 1e9, which solvers' tolerances do not suit.
-        units = {name: diameter.ub for name, diameter in self.diameter.items()}
+        self._units = units = {name: diameter.ub for name, diameter in self.diameter.items()}
         self.ratio = Var(self.pipes, domain=PositiveReals, initialize=1.0)
         self.scaled = rows({n: self.diameter[n] / u == self.ratio[n] for n, u in units.items()})
         circuits, losses, costs = self._circuits, [], []

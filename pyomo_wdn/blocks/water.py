@@ -19,7 +19,7 @@ from pyomo_wdn.blocks.pipes import Pipes
 from pyomo_wdn.blocks.pumps import Pumps
 from pyomo_wdn.blocks.switching import triggered_controls
 from pyomo_wdn.blocks.valves import Valves
-from pyomo_wdn.errors import InputError
+from pyomo_wdn.errors import InputError, ModelError
 from pyomo_wdn.network.headloss import Law, resolve_law
 from pyomo_wdn.network.network import Network
 from pyomo_wdn.network.period import Loading, Schedule, resolve_loadings
@@ -256,6 +256,18 @@ class WaterNetworkData(SealedData):
         usable = np.any([period.usable for period in self._periods], axis=0)
         candidates = self._new_pipes | self._reopened
         return [name for name in links if usable[self._position[name]] and name not in candidates]
+
+
+def water_networks(model: Any) -> list[WaterNetworkData]:
+    waters = [b for b in model.block_data_objects(active=True) if isinstance(b, WaterNetworkData)]
+    for water in waters:
+        for part in water._parts:
+            if part.parent_block() is None and part._is_needed():
+                raise ModelError(
+                    f"{water.name} has lost the laws of the deleted block {part.name}: "
+                    "add a block in its place, or build the model again"
+                )
+    return waters
 
 
 def _is_default(block: Any) -> bool:

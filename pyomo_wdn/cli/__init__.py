@@ -9,6 +9,7 @@ from typing import Any
 
 from pyomo_wdn.cli.arguments import parser
 from pyomo_wdn.errors import BackendError, InputError, InputWarning, ModelError
+from pyomo_wdn.terminal import bars_on, printable
 
 BAD_INPUT = 2
 
@@ -21,14 +22,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), bars_on(None if arguments.quiet else sys.stderr):
             warnings.simplefilter("always", InputWarning)
             warnings.showwarning = _show_warning
             status = int(arguments.run(arguments))
             sys.stdout.flush()
             return status
     except (InputError, ModelError, BackendError) as error:
-        print(f"pyomo-wdn: error: {error}", file=sys.stderr)
+        print(printable(f"pyomo-wdn: error: {error}"), file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         return 130
@@ -40,4 +41,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"pyomo-wdn: warning: {message}", file=sys.stderr)
+    print(printable(f"pyomo-wdn: warning: {message}"), file=sys.stderr)

@@ -70,17 +70,9 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--hours", type=_hours, default=[0], metavar="0,8|all", help="the periods (default: 0)"
         )
-        output = sub.add_argument_group("output")
-        output.add_argument("--json", metavar="FILE", help="write the result as JSON")
-        output.add_argument(
-            "--write-inp", metavar="FILE", help="write the network with the design applied"
-        )
-        output.add_argument("--verify", action="store_true", help="replay the result in EPANET")
-        output.add_argument(
-            "--quiet", action="store_true", help="print only errors, warnings and EPANET's verdict"
-        )
-        if run is pareto:
-            output.add_argument("--plot", metavar="FILE", help="draw the front (.png, .svg, .pdf)")
+        add = _add_output(sub)
+        add("--write-inp", metavar="FILE", help="write the network with the design applied")
+        add("--verify", action="store_true", help="replay the result in EPANET")
         if run is not commands.simulate:
             _add_limits(sub)
             _add_search(sub, "wdn.pareto" if run is pareto else "wdn.global")
@@ -148,13 +140,18 @@ def _add_blend(subparsers: Any) -> None:
     )
     sub.set_defaults(run=blend)
     sub.add_argument("folder", metavar="FOLDER", help="with sources.csv, links.csv and demands.csv")
-    add = sub.add_argument_group("output").add_argument
-    add("--json", metavar="FILE", help="write the result as JSON")
-    add("--plot", metavar="FILE", help="draw supply by source and convergence (.png, .svg, .pdf)")
-    add("--quiet", action="store_true", help="print only errors and warnings")
+    _add_output(sub)
     add = _add_search(sub, "wdn.soh")
     add("--starts", type=_count, metavar="N", help="the most starts (default: 8 to 40, by size)")
-    add("--workers", type=_count, metavar="N", help="starts at a time (default: all cores)")
+
+
+def _add_output(sub: argparse.ArgumentParser) -> Callable[..., Any]:
+    add = sub.add_argument_group("output").add_argument
+    add("--json", metavar="FILE", help="write the result as JSON")
+    add("--csv", metavar="FOLDER", help="write the result's tables")
+    add("--plot", metavar="FILE", help="draw the result (.png, .svg, .pdf)")
+    add("--quiet", action="store_true", help="print only errors, warnings and EPANET's verdict")
+    return add
 
 
 def _add_limits(sub: argparse.ArgumentParser) -> None:
@@ -187,4 +184,7 @@ def _add_search(sub: argparse.ArgumentParser, solver: str) -> Callable[..., Any]
             help="the relative gap to prove (default: 1e-4)",
         )
     add("--seed", type=_from_zero(int), metavar="N", help="the seed of random choices (default: 0)")
+    cores = "all cores" if solver == "wdn.soh" else 1
+    add("--workers", type=_count, metavar="N", help=f"processes to use (default: {cores})")
+    add("--start", metavar="FILE", help="an earlier --json result to start from")
     return add

@@ -4,21 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_wdn.cli.commands import NO_SOLUTION, read_network, solve, water_arguments
+from pyomo_wdn.cli.inputs import read_network, water_arguments
+from pyomo_wdn.cli.solving import NO_SOLUTION, deliver, solve
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.io import tables
 from pyomo_wdn.problems import network_expansion
 from pyomo_wdn.report.extraction import solution
-from pyomo_wdn.report.pictures import picture_format
-from pyomo_wdn.solvers.pareto.front import Front
+from pyomo_wdn.report.front import Front
+from pyomo_wdn.terminal import printable, tracked
 
 
 def pareto(arguments: Any) -> int:
     """Find the trade-offs between pressure, resilience and cost, with a proof."""
     if not arguments.epsilon >= 1e-6:
         raise InputError("--epsilon must be at least 1e-6")
-    if arguments.plot:
-        picture_format(arguments.plot)
+    if arguments.point is not None and not arguments.write_inp:
+        raise InputError("--point chooses the design for --write-inp, which is not given")
     network = read_network(arguments)
     model = network_expansion(
         network,
@@ -33,12 +34,7 @@ def pareto(arguments: Any) -> int:
     if results is None:
         return NO_SOLUTION
     front = results.extra_info.front
-    if arguments.json:
-        front.to_json(arguments.json)
-    if not arguments.quiet:
-        print(_table(front, model))
-    if arguments.plot:
-        front.plot(arguments.plot)
+    deliver(front, arguments)
     if arguments.write_inp:
         point = _most_balanced(front) if arguments.point is None else arguments.point
         front.load(point)
@@ -50,22 +46,6 @@ def pareto(arguments: Any) -> int:
     return 0
 
 
-def _table(front: Front, model: Any) -> str:
-    table, assets = front.points, []
-    for point in table.index:
-        front.load(point)
-        blocks = {"valves": model.valves, "pipes": model.pipes}
-        assets.append(
-            {
-                k: " ".join(n for n, z in b.installed.items() if z.value > 0.5)
-                for k, b in blocks.items()
-            }
-        )
-    for kind in ("valves", "pipes"):
-        table[kind] = [installed[kind] or "-" for installed in assets]
-    return str(table.to_string(float_format="{:,.6g}".format))
-
-
 def _most_balanced(front: Front) -> int:
     """The point whose worst objective is least far from that objective's best."""
     spans = [high - low for low, high in front.ranges.values()]
@@ -74,11 +54,13 @@ def _most_balanced(front: Front) -> int:
 
 def _verify(front: Front, model: Any) -> None:
     verdicts = []
-    for point in range(len(front)):
-        front.load(point)
-        verdicts.append(solution(model).verify())
-        if not verdicts[-1]:
-            print(f"point {point}: {verdicts[-1]}")
+    with tracked(range(len(front)), "EPANET, point") as points:
+        for point in points:
+            front.load(point)
+            verdicts.append(solution(model).verify())
+    for point, verdict in enumerate(verdicts):
+        if not verdict:
+            print(printable(f"point {point}: {verdict}"))
     worst = np.max([verdict.head_difference for verdict in verdicts])
     confirmed = sum(map(bool, verdicts))
     print(f"EPANET confirms {confirmed} of {len(front)} points, to {worst:.4f} m of head.")

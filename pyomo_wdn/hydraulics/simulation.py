@@ -17,6 +17,7 @@ from pyomo_wdn.network.headloss import Law
 from pyomo_wdn.network.network import Network
 from pyomo_wdn.network.outflow import Relation
 from pyomo_wdn.network.period import Loading, resolve_loadings
+from pyomo_wdn.terminal import tracked
 
 FlowLimit = float | tuple[float | None, float | None]
 
@@ -74,21 +75,22 @@ def simulate(
         network.validate()
     lower, upper = _limits(simulator.graph.links, flow_limits) if flow_limits else (None, None)
     states: list[State] = []
-    for number, loading in enumerate(loadings):
-        state = simulator.solve(
-            simulator.period(loading),
-            start=states[-1] if states else None,
-            lower=lower,
-            upper=upper,
-            tolerance=tolerance,
-            max_iterations=max_iterations,
-        )
-        if state.failure is not None:
-            network.validate()
-            if state.failure.proven and simulator.pressure_demand is None:
-                simulator.graph.check_supply(state.period.demand, state.period.usable)
-            raise NoSteadyState(state.failure, number)
-        states.append(state)
+    with tracked(loadings, "period") as periods:
+        for number, loading in enumerate(periods):
+            state = simulator.solve(
+                simulator.period(loading),
+                start=states[-1] if states else None,
+                lower=lower,
+                upper=upper,
+                tolerance=tolerance,
+                max_iterations=max_iterations,
+            )
+            if state.failure is not None:
+                network.validate()
+                if state.failure.proven and simulator.pressure_demand is None:
+                    simulator.graph.check_supply(state.period.demand, state.period.usable)
+                raise NoSteadyState(state.failure, number)
+            states.append(state)
     return Simulation(simulator.graph, states, perf_counter() - started)
 
 

@@ -46,6 +46,15 @@ class Loading:
                     raise InputError(f"the {what} at {node!r} must be a number, not {value!r}")
 
 
+def period_labels(loadings: list[Loading]) -> list[str]:
+    """Each period in words: by its loading's name, or else by hour if that tells them apart."""
+    by_hour = len({loading.hour for loading in loadings}) == len(loadings)
+    return [
+        f"loading {x.name}" if x.name else f"hour {x.hour:g}" if by_hour else f"period {t}"
+        for t, x in enumerate(loadings)
+    ]
+
+
 def resolve_loadings(
     hours: Iterable[float], loadings: Iterable[Loading] | None, factor: float = 1
 ) -> list[Loading]:

@@ -1,50 +1,54 @@
 """From a solved model, or a simulation, to a `Solution`."""
 
 from dataclasses import replace
-from math import isclose
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, Objective, value
 
-from pyomo_wdn.algebra.translation import breach
 from pyomo_wdn.arrays import Floats
+from pyomo_wdn.blocks.building import BuildingPipingData
 from pyomo_wdn.blocks.control import CandidateValvesData, ThrottlesData
 from pyomo_wdn.blocks.expansion import CandidatePipesData
+from pyomo_wdn.blocks.heads import RaisedSourcesData, SizedPumpsData
 from pyomo_wdn.blocks.outflow import PressureOutflowData
 from pyomo_wdn.blocks.sizing import SizedPipesData
 from pyomo_wdn.blocks.supply import supply_networks
-from pyomo_wdn.blocks.water import WaterNetworkData
+from pyomo_wdn.blocks.water import WaterNetworkData, water_networks
 from pyomo_wdn.errors import ModelError
 from pyomo_wdn.hydraulics import Simulation
+from pyomo_wdn.network.graph import listing
 from pyomo_wdn.network.network import Network
 from pyomo_wdn.network.outflow import PressureDemand, outflow_relation
 from pyomo_wdn.network.period import Loading, Period, Schedule
 from pyomo_wdn.report.blending import concentrations, supply_solution
 from pyomo_wdn.report.design import Design, Segment, ValveSetting
+from pyomo_wdn.report.result import Result
 from pyomo_wdn.report.solution import Solution
+from pyomo_wdn.report.summary import Summary, current_summary
 from pyomo_wdn.report.verification import Key, Scenario
-from pyomo_wdn.solvers.networks import water_networks
-from pyomo_wdn.solvers.run import Summary, last_summary
-
-_TOLERANCE = 1e-3  # other solvers apply theirs to rows that they have scaled
 
 
 def solution(model: Any) -> Any:
     """The values in a solved model, or in one network block of it, as tables and files.
 
-    That is a `Solution` for a `WaterNetwork`, and a `SupplySolution` for a `SupplyNetwork`.
     After one of our solvers it carries the status and bound; after any other it is "feasible".
     """
-    waters = [model] if isinstance(model, WaterNetworkData) else water_networks(model)
-    if supplies := supply_networks(model):
-        if len(supplies) + len(waters) > 1:
-            raise ModelError("the model has several network blocks: pass the one you mean")
-        return supply_solution(supplies[0])
-    if len(waters) != 1:
-        raise ModelError(f"the model has {len(waters)} WaterNetwork blocks: pass the one you mean")
-    water = waters[0]
-    summary = _summary(water)
+    if not hasattr(model, "block_data_objects"):
+        raise ModelError(f"a solution is read from a Pyomo model or block, not from {model!r}")
+    blocks = model.block_data_objects(active=True)
+    buildings = [block for block in blocks if isinstance(block, BuildingPipingData)]
+    found = [*water_networks(model), *supply_networks(model), *buildings]
+    if len(found) > 1:
+        raise ModelError(f"the model has {listing(b.name for b in found)}: pass the one you mean")
+    if not found:
+        raise ModelError("the model has no WaterNetwork, SupplyNetwork or BuildingPiping")
+    if isinstance(found[0], WaterNetworkData):
+        return _water(found[0])
+    return _building(found[0]) if buildings else supply_solution(found[0])
+
+
+def _water(water: Any) -> Solution:
+    summary = current_summary(water.model())
     head, flow, outflow = (_array(v) for v in (water._heads, water._flows, water._outflows))
     demand = outflow.copy()
     parts = [part for part in water._parts if part.parent_block() is not None]
@@ -110,21 +114,14 @@ def _in_force(rows: Any, limits: Any) -> dict[Key, float]:
     return {key: limits[key].value for key, row in rows.items() if row.active}
 
 
-def _summary(water: Any) -> Summary:
-    """Our last run's summary, as long as the model still has that run's objective value."""
-    model = water.model()
-    summary = last_summary.get(model)
-    objectives = list(model.component_data_objects(Objective, active=True))
-    objective = value(objectives[0], exception=False) if len(objectives) == 1 else None
-    failed = summary is not None and summary.status in ("infeasible", "no_solution")
-    # The values may be another solver's, left over from before an edit, or mere starting values.
-    for row in model.component_data_objects(Constraint, active=True):
-        if breach(row) > _TOLERANCE:
-            cause = f"the last solve was {summary}" if failed else "solve it first"
-            raise ModelError(f"the model holds no solution, for {row.name} is broken: {cause}")
-    if summary and not failed and isclose(summary.objective or 0, objective or 0, abs_tol=1e-9):
-        return summary
-    return Summary("feasible", objective=objective)
+def _building(block: Any) -> Result:
+    summary, design = current_summary(block.model()), block.design()
+    pipes = {
+        name: [{"diameter": diameter, "length": float(block._pipes[name].length)}]
+        for name, diameter in design.diameters.items()
+    }
+    nodes = {name: {"pressure": [pressure]} for name, pressure in design.pressures.items()}
+    return Result(summary, {"nodes": nodes, "design": {"diameters": pipes}})
 
 
 def _scenario(
@@ -178,7 +175,14 @@ def design_of(water: Any) -> Design:
         elif isinstance(part, CandidatePipesData):
             built = {name: _decided(part.installed[name]) > 0.5 for name in part._names}
             design.candidates = (design.candidates or {}) | built
+        elif isinstance(part, SizedPumpsData):
+            design.pumps |= {
+                name: [_decided(h) for h in part.head[name, :]] for name in part._names
+            }
+        elif isinstance(part, RaisedSourcesData):
+            design.heights |= {name: _decided(height) for name, height in part.height.items()}
         elif isinstance(part, ThrottlesData):
+            design.placed |= set(part._names) if isinstance(part, CandidateValvesData) else set()
             design.valves = design.valves or {}
             for name in part._names:
                 if (

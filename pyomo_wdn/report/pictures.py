@@ -1,13 +1,19 @@
-"""Saving figures."""
+"""Figures of panels. matplotlib is imported on first use, and pyplot's state is left alone."""
 
 import io
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.io.text import FilePath, write_atomically
+from pyomo_wdn.terminal import printable
 
 FORMATS = ("png", "svg", "pdf")
+Panel = Callable[[Any], None]
+"""Draws on matplotlib axes."""
 
 
 def picture_format(path: FilePath) -> str:
@@ -17,7 +23,46 @@ def picture_format(path: FilePath) -> str:
     return suffix
 
 
-def save(figure: Any, path: FilePath) -> None:
+def draw(
+    panels: dict[str, list[Panel]], kind: str | None, usual: Sequence[str], path: FilePath | None
+) -> Any:
+    """The panels of one `kind`, or else of the `usual` kinds, side by side."""
+    if kind is not None and kind not in panels:
+        raise InputError(f"the kind of plot must be one of {', '.join(panels)}, not {kind!r}")
+    chosen = [panel for name in ([kind] if kind else usual) for panel in panels[name]]
+    if not chosen:
+        raise InputError(f"this solution has no {kind} to plot")
+    figure = new_figure(6.6 * len(chosen), 5.4)
+    for panel, axes in zip(chosen, figure.subplots(1, len(chosen), squeeze=False)[0], strict=True):
+        axes.spines[["top", "right"]].set_visible(False)
+        panel(axes)
+    return saved(figure, path)
+
+
+def new_figure(width: float, height: float) -> Any:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width, height), layout="constrained")
+    # A notebook shows only pyplot's figures by itself.
+    figure._repr_png_ = cache(lambda: _render(figure, "png", 90))  # type: ignore[attr-defined]
+    return figure
+
+
+def saved(figure: Any, path: FilePath | None) -> Any:
+    if path is not None:
+        write_atomically(path, _render(figure, picture_format(path), 150))
+    return figure
+
+
+def _render(figure: Any, format: str, dpi: int) -> bytes:
     picture = io.BytesIO()
-    figure.savefig(picture, format=picture_format(path), dpi=150)
-    write_atomically(path, picture.getvalue())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("once", "Glyph .* missing")
+        figure.savefig(picture, format=format, dpi=dpi)
+    return picture.getvalue()
+
+
+def literal(text: str, most: int = 24) -> str:
+    """An ID as matplotlib must get it, so that it shows no formula."""
+    text = printable(text if len(text) <= most else f"{text[: most - 1]}…")
+    return text.replace("$", r"\$")

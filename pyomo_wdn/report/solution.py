@@ -1,33 +1,29 @@
-"""A solved network: its state, its design, and what the solver proved."""
+"""A solved water network: its state, its design, and what the solver proved."""
 
-import json
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
-from math import isfinite
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.errors import InputWarning
 from pyomo_wdn.io.inp import write_inp
-from pyomo_wdn.io.text import FilePath, write_atomically
+from pyomo_wdn.io.text import FilePath
+from pyomo_wdn.network.graph import Graph, listing
 from pyomo_wdn.network.network import Network
-from pyomo_wdn.network.period import Loading
+from pyomo_wdn.network.period import Loading, period_labels
+from pyomo_wdn.report import charts, maps, pictures
 from pyomo_wdn.report.design import Built, Design
+from pyomo_wdn.report.result import Result, by_id
+from pyomo_wdn.report.summary import Summary
 from pyomo_wdn.report.verification import Scenario, Verification, verify
-from pyomo_wdn.solvers.run import Summary
-
-if TYPE_CHECKING:
-    import pandas
-
-FORMAT = 1
 
 
 @dataclass(repr=False)
-class Solution:
-    """What `solution` returns. Tables are indexed by ID and period, in SI units."""
+class Solution(Result):
+    """What `solution` returns for a `WaterNetwork`, in SI units."""
 
     _summary: Summary
     _network: Network
@@ -40,135 +36,87 @@ class Solution:
     _concentrations: dict[str, Floats] = field(default_factory=dict)
 
     @property
-    def status(self) -> str:
-        """One of "solved", "optimal" and "feasible"."""
-        return self._summary.status
-
-    @property
-    def objective(self) -> float | None:
-        return self._summary.objective
-
-    @property
-    def bound(self) -> float | None:
-        return self._summary.bound
-
-    @property
-    def gap(self) -> float | None:
-        return self._summary.gap
-
-    def __repr__(self) -> str:
-        return f"<Solution: {self._summary}>"
-
-    def __str__(self) -> str:
-        from pyomo_wdn.report.text import describe
-
-        return describe(self)
-
-    @property
     def _pressure(self) -> Floats:
         ground = np.array([junction.elevation for junction in self._network.junctions.values()])
         return np.array(self._head[: len(ground)] - ground[:, None])
 
-    def _table(self, key: str, ids: list[str], **columns: Floats) -> "pandas.DataFrame":
-        import pandas
-
-        periods = range(len(self._loadings))
-        index = pandas.MultiIndex.from_product([ids, periods], names=[key, "period"])
-        size = len(index)
-        padded = {
-            name: np.pad(values.ravel(), (0, size - values.size), constant_values=np.nan)
-            for name, values in columns.items()
-        }
-        return pandas.DataFrame(padded, index)
-
-    @cached_property
-    def nodes(self) -> "pandas.DataFrame":
-        """Head, any concentrations, and at junctions the pressure and all outflow with leaks."""
-        state = {"head": self._head, "pressure": self._pressure, "outflow": self._outflow}
-        return self._table("node", self._network.nodes, **state, **self._concentrations)
-
-    @cached_property
-    def links(self) -> "pandas.DataFrame":
-        """Flow, velocity in the narrowest part, and the head lost from start to end."""
-        links, row = self._network.links, {name: i for i, name in enumerate(self._network.nodes)}
-        sized = {
-            n: min(s.diameter for s in parts) for n, parts in (self._design.diameters or {}).items()
-        }
-        diameter = np.array(
-            [sized.get(n, getattr(link, "diameter", 0)) or np.nan for n, link in links.items()]
-        )
-        start, end = (
-            [row[getattr(link, side)] for link in links.values()] for side in ("start", "end")
-        )
-        return self._table(
-            "link",
-            list(links),
-            flow=self._flow,
-            velocity=abs(self._flow) / (np.pi / 4 * diameter[:, None] ** 2),
-            headloss=self._head[start] - self._head[end],
-        )
-
-    @cached_property
-    def diameters(self) -> "pandas.DataFrame":
-        """A row for each sized pipe, or for each segment of a split one."""
-        import pandas
-
-        sized = (self._design.diameters or {}).items()
-        rows = [(name, s.diameter, s.length) for name, segments in sized for s in segments]
-        return pandas.DataFrame(rows, columns=["pipe", "diameter", "length"]).set_index("pipe")
-
-    @cached_property
-    def valves(self) -> "pandas.DataFrame":
-        """The direction and added head loss of each installed or controlled valve."""
-        valves = self._design.valves or {}
-        losses = np.array([valve.headloss for valve in valves.values()], float)
-        directions = np.repeat([valve.direction for valve in valves.values()], len(self._loadings))
-        return self._table("link", list(valves), headloss=losses).assign(direction=directions)
-
     @property
-    def pipes(self) -> list[str]:
-        """The candidate pipes that are installed."""
-        return [name for name, built in (self._design.candidates or {}).items() if built]
+    def _diameter(self) -> Floats:
+        """By link, that of its narrowest part: 0 if it is not built, and NaN for a pump."""
+        sized = {n: min(s.diameter for s in p) for n, p in (self._design.diameters or {}).items()}
+        links = self._network.links.items()
+        return np.array([sized.get(n, getattr(link, "diameter", np.nan)) for n, link in links])
 
-    def to_json(self, path: FilePath | None = None) -> str:
-        """The result as JSON, which is also written to `path` if that is given."""
-        network, design = self._network, self._design
-        nodes = {
-            name: {"head": head} for name, head in self._by_id(network.nodes, self._head).items()
-        }
-        for name, outflow in self._by_id(list(network.junctions), self._outflow).items():
-            nodes[name]["outflow"] = outflow
-        for column, levels in self._concentrations.items():
-            for name, level in self._by_id(network.nodes, levels).items():
-                nodes[name][column] = level
-        flows = self._by_id(list(network.links), self._flow)
-        supply = {name: np.zeros(len(self._loadings)) for name in network.sources}
-        for link, flow in zip(network.links.values(), self._flow, strict=True):
-            for node, sign in ((link.start, 1), (link.end, -1)):
-                if node in supply:
-                    supply[node] += sign * flow
-        decisions = design_json(design)
+    def _collect(self) -> dict[str, Any]:
+        graph, head, flow = Graph.of(self._network), self._head, self._flow
+        supply = np.zeros(head.shape)
+        np.add.at(supply, graph.start, flow)
+        np.add.at(supply, graph.end, -flow)
+        area = np.pi / 4 * np.where(self._diameter > 0, self._diameter, np.nan)[:, None] ** 2
+        state = {"head": head, "pressure": self._pressure, "outflow": self._outflow}
+        loss = head[graph.start] - head[graph.end]
         details = {
-            "nodes": nodes,
-            "links": {name: {"flow": flow} for name, flow in flows.items()},
-            "sources": {name: {"flow": flow.tolist()} for name, flow in supply.items()},
+            "nodes": by_id(graph.nodes, **state, **self._concentrations),
+            "links": by_id(graph.links, flow=flow, velocity=abs(flow) / area, headloss=loss),
+            "sources": by_id(self._network.sources, flow=supply[graph.junction_count :]),
         }
-        return summary_json(
-            self._summary, path, details | ({"design": decisions} if decisions else {})
-        )
+        return details | ({"design": design} if (design := self._design.as_json()) else {})
 
-    @staticmethod
-    def _by_id(ids: list[str], values: Floats) -> dict[str, list[Any]]:
-        rows = np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
-        return dict(zip(ids, rows, strict=True))
+    def _lines(self) -> list[str]:
+        design, lines = self._design, []
+        if design.diameters:
+            width = max(4, *map(len, design.diameters))
+            lines += ["", f"{'pipe':<{width}}  diameter (mm)  length (m)"]
+            lines += [
+                f"{name:<{width}}  {f'{1000 * s.diameter:.1f}' if s.diameter else 'not built':>13}"
+                f"  {s.length:10.1f}"
+                for name, segments in design.diameters.items()
+                for s in segments
+            ]
+        if design.valves is not None:
+            lines += ["", "valves:" if design.valves else "valves: none"]
+            for name, valve in design.valves.items():
+                link = self._network.links[name]
+                ends = " to ".join((link.start, link.end)[:: valve.direction])
+                lines.append(f"  link {name}, from {ends}, loses {_span(valve.headloss)} m")
+        if design.candidates is not None:
+            lines += ["", f"pipes installed: {listing(self.pipes, 100) or 'none'}"]
+        lines += [""] * bool(design.pumps or design.heights)
+        lines += [f"pump {name} adds {_span(heads)} m" for name, heads in design.pumps.items()]
+        lines += [f"source {name} is raised by {h:.2f} m" for name, h in design.heights.items()]
+        pressure, junctions = self._pressure, list(self._network.junctions)
+        lines += [""] * bool(pressure.size)
+        for word, find in (("lowest", np.argmin), ("highest", np.argmax)) if pressure.size else ():
+            j, t = np.unravel_index(find(pressure), pressure.shape)
+            when = f", {period_labels(self._loadings)[t]}" if pressure.shape[1] > 1 else ""
+            lines.append(f"{word} pressure {pressure[j, t]:.2f} m at junction {junctions[j]}{when}")
+        return lines
+
+    def plot(
+        self, path: FilePath | None = None, kind: str | None = None, period: int | None = None
+    ) -> Any:
+        """A matplotlib figure, also written to `path` if given.
+
+        `kind` is a map by "pressure", "diameter" or "concentration", or the solver's "convergence".
+        Without a `period`, a map shows each node's lowest pressure or highest concentration.
+        """
+        network, design = self._network, self._design
+        plan = maps.Plan.of_water(network, design)
+        names = period_labels(self._loadings)
+        panels = {
+            "pressure": plan.by_node({"pressure (m)": self._pressure}, names, period, "lowest"),
+            "diameter": plan.by_diameter(self._diameter),
+            "concentration": plan.by_node(self._concentrations, names, period, "highest"),
+            "convergence": charts.convergence(self._summary),
+        }
+        main = "diameter" if design.diameters else "pressure"
+        return pictures.draw(panels, kind, [main, "concentration", "convergence"], path)
 
     @cached_property
     def _built(self) -> Built:
         network = self._network
-        head, flow = (
-            self._by_id(network.nodes, self._head),
-            self._by_id(list(network.links), self._flow),
-        )
+        head = dict(zip(network.nodes, self._head.tolist(), strict=True))
+        flow = dict(zip(network.links, self._flow.tolist(), strict=True))
         return Built(network, self._design, head, flow)
 
     def write_inp(self, path: FilePath) -> None:
@@ -186,33 +134,6 @@ class Solution:
         )
 
 
-def design_json(design: Design) -> dict[str, Any]:
-    decisions: dict[str, Any] = {}
-    if design.diameters is not None:
-        decisions["diameters"] = {
-            name: [{"diameter": s.diameter, "length": s.length} for s in segments]
-            for name, segments in design.diameters.items()
-        }
-    if design.valves is not None:
-        decisions["valves"] = {name: vars(valve) for name, valve in design.valves.items()}
-    if design.candidates is not None:
-        decisions["pipes"] = [name for name, built in design.candidates.items() if built]
-    return decisions
-
-
-def summary_json(summary: Summary, path: FilePath | None, details: dict[str, Any]) -> str:
-    """A result in format 1. Without a solution it is the summary alone."""
-    result: dict[str, Any] = {"format": FORMAT, "status": summary.status}
-    if summary.width is not None:
-        result["gap"] = summary.width if isfinite(summary.width) else None
-    elif summary.status != "solved" or summary.objective is not None:
-        for name in ("objective", "bound", "gap"):
-            number = getattr(summary, name)
-            result[name] = number if number is not None and isfinite(number) else None
-    result["seconds"] = summary.seconds
-    if summary.status == "solved":
-        result["iterations"] = summary.counts["iterations"]
-    text = json.dumps(result | details, allow_nan=False, ensure_ascii=False) + "\n"
-    if path is not None:
-        write_atomically(path, text)
-    return text
+def _span(values: list[float]) -> str:
+    low, high = min(values), max(values)
+    return f"{low:.2f}" if high - low < 0.005 else f"{low:.2f} to {high:.2f}"

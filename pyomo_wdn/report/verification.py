@@ -11,6 +11,7 @@ from pyomo_wdn.network.graph import Graph
 from pyomo_wdn.network.network import Network
 from pyomo_wdn.network.period import Loading
 from pyomo_wdn.report.design import Built, Setting
+from pyomo_wdn.terminal import tracked
 
 Key = tuple[str, int]
 HEAD_TOLERANCE = 0.01  # m, plus 1e-4 of the head
@@ -87,8 +88,8 @@ def verify(
     theirs = np.empty_like(head)
     pressure_margin = velocity_margin = inf
     notes: dict[str, None] = {}
-    with Replayer(network) as replayer:
-        for t, loading in enumerate(loadings):
+    with Replayer(network) as replayer, tracked(loadings, "EPANET, period") as periods:
+        for t, loading in enumerate(periods):
             settings = _at(scenario.settings, t) | {
                 name: s[t] for name, s in built.settings.items()
             }

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
-from pyomo.common.config import ConfigDict, ConfigValue, NonNegativeInt
+from pyomo.common.config import ConfigDict, ConfigValue, NonNegativeInt, PositiveInt
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.config import BranchAndBoundConfig, SolverConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
@@ -23,7 +23,8 @@ from pyomo.contrib.solver.common.util import (
 from pyomo.core import Suffix
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_wdn.solvers.run import Outcome, Run, Summary, last_summary
+from pyomo_wdn.report.summary import Summary, last_summary
+from pyomo_wdn.solvers.run import Outcome, Run
 from pyomo_wdn.version import __version__
 
 try:
@@ -51,7 +52,15 @@ def _at_least(lowest: float, given: Any) -> float:
     return float(given)
 
 
-def options(*, gaps: bool = True, **own: tuple[Any, Callable[[Any], Any], str]) -> Any:
+def _executor(given: Any) -> Any:
+    if not hasattr(given, "submit"):
+        raise ValueError(f"expected a concurrent.futures executor, not {given!r}")
+    return given
+
+
+def options(
+    *, gaps: bool = True, workers: bool = True, **own: tuple[Any, Callable[[Any], Any], str]
+) -> Any:
     """A solver's CONFIG: the shared options, and its own as (default, domain, description)."""
     config = BranchAndBoundConfig() if gaps else SolverConfig()
     shared = {
@@ -68,10 +77,14 @@ def options(*, gaps: bool = True, **own: tuple[Any, Callable[[Any], Any], str]) 
             "How far a solution may break a constraint; relative for limits above 1.",
         ),
         "seed": (0, NonNegativeInt, "Runs with one seed are alike, up to a time limit."),
+        "threads": (None, PositiveInt, "The local processes to share the work among."),
+        "executor": (None, _executor, "A concurrent.futures executor to use instead."),
         "raise_exception_on_nonoptimal_result": (False, bool, "Raise unless proven optimal."),
     }
     if not gaps:
         del shared["rel_gap"], shared["abs_gap"]
+    if not workers:
+        del shared["executor"]
     for name, (default, domain, description) in {**shared, **own}.items():
         if name in config:
             del config[name]
@@ -183,9 +196,10 @@ class Solver(SolverBase):
         configure(config, {"solver_options": self.config.solver_options}, self.name)
         configure(config, given, self.name)
         started, run = datetime.now(timezone.utc), Run(config.time_limit, config.tee)
-        with run.catching_interrupt(), np.errstate(all="ignore"):
+        executor = config.executor if "executor" in config else None
+        with run.running(config.threads, executor), np.errstate(all="ignore"):
             outcome = self._solve(model, config, run)
-        outcome.summary = summary = replace(outcome.summary, seconds=run.elapsed)
+        outcome.summary = summary = replace(outcome.summary, seconds=run.elapsed, trace=run.trace)
         run.log(f"{self.name}: {summary}")
 
         results = Results()
@@ -205,6 +219,8 @@ class Solver(SolverBase):
             results.extra_info[name] = value
         # Results must pickle. Streams do not, nor do Pyomo's settings before their first reading.
         config.tee = []
+        if executor is not None:
+            config.executor = None
         for settings in (config, results):
             settings.value()
         if config.raise_exception_on_nonoptimal_result and summary.status not in (

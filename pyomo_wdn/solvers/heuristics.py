@@ -22,7 +22,7 @@ class Heuristics:
         self.local = LocalSearch(problem, max_iterations)
         self.simulated = [network for network in problem.networks if network.simulator]
         self.resizing = [r for n in self.simulated if (r := Redesign.of(problem, n, self._accept))]
-        self._split = bool(problem.networks) and not problem.program.curves.arc_exclusive.all()
+        self.split = bool(problem.networks) and not problem.program.curves.arc_exclusive.all()
         self._bundle: BundleSearch | None = None
         self._unplaced = list(self.simulated)
         self._tried: set[bytes] = set()
@@ -47,12 +47,12 @@ class Heuristics:
         known = self.problem.value
         for resizing in self.resizing:
             resizing.search(x)
-        if self._split and self.problem.best is not None and self.problem.value < known:
+        if self.split and self.problem.best is not None and self.problem.value < known:
             self.try_integers(self.problem.best)
 
     def _accept(self, x: Floats) -> bool:
         """Complete a design of whole pipes. Only the last of a series is worth splitting."""
-        return self.problem.offer(self.simulate(x)[0]) if self._split else self.try_integers(x)
+        return self.problem.offer(self.simulate(x)[0]) if self.split else self.try_integers(x)
 
     def _split_pipes(self, x: Floats, box: Box) -> bool:
         """Search the flows of a model with split pipes. True if the model has a solution now."""
@@ -62,7 +62,9 @@ class Heuristics:
                 resizing.search(x)
             x = x if problem.best is None or problem.program.integer.any() else problem.best
         if self._bundle is None or problem.program.integer.any():
-            self._bundle = BundleSearch(problem, box, open_backend("highs"))
+            self._bundle = BundleSearch(
+                problem, box, open_backend("highs"), problem.detached().flows
+            )
         before = self._bundle.stages.solves
         self._bundle.search(x, BUNDLE_ITERATIONS, patience=BUNDLE_PATIENCE)
         self._work += self._bundle.stages.solves - before
@@ -97,21 +99,14 @@ class Heuristics:
             return feasible
         box = rounded or problem.with_integers(x, problem.box)
         self._work += 2
-        if self._split and box is not None and self._split_pipes(given, box):
+        if self.split and box is not None and self._split_pipes(given, box):
             return True
         lifted = problem.original.lift(x)
         return (box is not None and self.local.improve(lifted, box)) or feasible
 
     def simulate(self, x: Floats) -> tuple[Floats, bool]:
-        """x with the steady states of its design, and whether all were found."""
-        converged = True
-        for network in self.simulated:
-            states = network.simulate(x, tolerance=1e-10)
-            self._work += 2 * len(states)
-            if states[-1].converged:
-                x = network.with_states(x, states)
-            converged &= states[-1].converged
-        return x, converged
+        self._work += 2 * sum(len(network.heads) for network in self.simulated)
+        return self.problem.simulate(x)
 
     def _round(self, x: Floats) -> Box | None:
         """Fix the integers near x, the surest first, steering round what propagation rules out."""

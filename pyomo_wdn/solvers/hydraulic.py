@@ -11,12 +11,14 @@ from pyomo_wdn.algebra.program import Program
 from pyomo_wdn.algebra.translation import Translation, assigned, breach
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.blocks.implied import doubts
+from pyomo_wdn.blocks.water import water_networks
 from pyomo_wdn.errors import ModelError
 from pyomo_wdn.network.graph import listing
+from pyomo_wdn.report.summary import Status, Summary
 from pyomo_wdn.solvers.base import Solver, dual_suffix, number, options
 from pyomo_wdn.solvers.legacy import register
-from pyomo_wdn.solvers.networks import ModelNetwork, hints, water_networks
-from pyomo_wdn.solvers.run import Outcome, Run, Status, Summary
+from pyomo_wdn.solvers.networks import ModelNetwork, hints
+from pyomo_wdn.solvers.run import Outcome, Run
 
 _INSTEAD = "use wdn.global or wdn.local"
 
@@ -31,6 +33,7 @@ class HydraulicSolver(Solver):
     """
 
     CONFIG = options(
+        workers=False,
         tolerance=(1e-10, number(1e-15), "The last relative change of heads and flows."),
         max_iterations=(200, PositiveInt, "The iteration limit for each period."),
     )

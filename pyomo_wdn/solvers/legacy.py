@@ -17,8 +17,9 @@ from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCo
 from pyomo.opt.results.solution import Solution
 from pyomo.scripting.solve_config import default_config_block
 
+from pyomo_wdn.report.summary import Summary
 from pyomo_wdn.solvers.base import Solver, configure
-from pyomo_wdn.solvers.run import Outcome, Summary
+from pyomo_wdn.solvers.run import Outcome
 
 logger = logging.getLogger("pyomo_wdn")
 
@@ -69,6 +70,9 @@ class Legacy:
         return default_config_block(self, init)[0]
 
     def set_options(self, options: Any) -> None:
+        """Take a mapping, or `name=value` pairs in one string, as `pyomo solve` passes them."""
+        if isinstance(options, str):
+            options = {k: v for k, _, v in (pair.partition("=") for pair in options.split())}
         self.options.update({k: v for k, v in dict(options).items() if v is not None})
 
     @classmethod
@@ -96,6 +100,8 @@ class Legacy:
         The model's values are always tried as a start, and declared suffixes are always filled.
         """
         given = {**self.options, **(options or {}), **self._without_file_arguments(given)}
+        timelimit = given.pop("timelimit", None) if timelimit is None else timelimit
+        given.pop("timelimit", None)  # `pyomo solve` passes it both ways
         if timelimit is not None:
             given["time_limit"] = timelimit
         results = self._solver._results(model, given)
@@ -105,7 +111,9 @@ class Legacy:
             legacy.__dict__["front"] = outcome.front  # as an entry, it would be printed and copied
         if outcome.values is None and loading:
             logger.warning(
-                "%s left the model's values as they were: %s", self.name, outcome.summary
+                "%s left the model's values as they were: %s. Try wdn.explain(model).",
+                self.name,
+                outcome.summary,
             )
         elif outcome.values is not None and not loading:
             _attach_solution(legacy, outcome)
@@ -147,7 +155,8 @@ def _legacy_results(model: Any, summary: Summary, name: str) -> Any:
 def _attach_solution(results: Any, outcome: Outcome) -> None:
     """Keep the solution in the results, for `model.solutions.load_from`."""
     symbols, proven, front = SymbolMap(), outcome.summary.status != "feasible", outcome.front
-    for point in range(1 if front is None else len(front)):
+    # Pyomo takes the solution that `select` names from the place before it, and 0 from the last.
+    for point in [*range(1, 1 if front is None else len(front)), 0]:
         solution = Solution()
         solution.status = SolutionStatus.optimal if proven else SolutionStatus.feasible
         solution.gap = outcome.summary.gap

@@ -1,17 +1,20 @@
 """`wdn.local`: Ipopt from several starts. It claims neither optimality nor infeasibility."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
-import numpy as np
 from pyomo.common.config import PositiveInt
 
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.solvers.base import Solver, options
 from pyomo_wdn.solvers.heuristics import Heuristics
 from pyomo_wdn.solvers.legacy import register
-from pyomo_wdn.solvers.problem import Problem
-from pyomo_wdn.solvers.run import Outcome, Run, Status
+from pyomo_wdn.solvers.nonlinear import LocalSearch
+from pyomo_wdn.solvers.problem import Detached, Problem
+from pyomo_wdn.solvers.run import Outcome, Run
+from pyomo_wdn.solvers.starts import local_outcome, log_start, starts
+from pyomo_wdn.solvers.workers import Clock
 
 
 @register("wdn.local", "Ipopt with exact derivatives and multi-start")
@@ -25,35 +28,43 @@ class LocalSolver(Solver):
 
     def _solve(self, model: Any, config: Any, run: Run) -> Outcome:
         problem = Problem(model, config, run)
-        starts = iterations = 0
+        counts = {"starts": 0, "iterations": 0}
         if not problem.empty:
             heuristics = Heuristics(problem, config.max_iterations)
-            for starts, start in enumerate(_starts(problem, heuristics), 1):
-                if problem.program.integer.any():
-                    heuristics.search(heuristics.local.relaxed(start, problem.box))
-                else:
-                    heuristics.try_integers(start)
-                best = problem.translation.sign * problem.value
-                found = "none" if problem.best is None else f"{best:,.9g}"
-                run.log(f"start {starts:>3}  {run.elapsed:8.2f} s  best {found}")
-            iterations = heuristics.local.iterations
-        status: Status = "no_solution" if problem.best is None else "feasible"
-        message = (problem.empty or "no start led to a solution") if problem.best is None else ""
-        return problem.outcome(
-            status, run.stop, {"starts": starts, "iterations": iterations}, message=message
-        )
+            for counts["starts"], iterations in enumerate(_search(problem, heuristics), 1):
+                counts["iterations"] += iterations
+                log_start(problem, counts["starts"])
+            counts["iterations"] += heuristics.local.iterations
+        return local_outcome(problem, counts)
 
 
-def _starts(problem: Problem, heuristics: Heuristics) -> Iterator[Floats]:
-    box, program = problem.box, problem.translation.program
-    x = centre = problem.first_point()
-    spread = 10 * (1 + abs(centre))
-    lower = np.where(np.isinf(box.lower), centre - spread, box.lower)
-    upper = np.where(np.isinf(box.upper), centre + spread, box.upper)
-    for _ in range(problem.config.starts):
-        if problem.run.over():
-            return
-        for members in program.groups:
-            x[members] /= x[members].sum() or 1.0
-        yield program.lift(heuristics.simulate(x)[0])
-        x = lower + (upper - lower) * problem.random.random(program.size)
+def _search(problem: Problem, heuristics: Heuristics) -> Iterator[int]:
+    """Work through the starts, yielding for each the iterations that `heuristics` did not see."""
+    integer = problem.program.integer.any()
+    if not integer and (heuristics.settled or heuristics.split or problem.config.starts == 1):
+        for start in starts(problem):
+            if problem.run.over():
+                return
+            heuristics.try_integers(start)
+            yield 0
+        return
+    descend = partial(_descend, problem.detached(), problem.config.max_iterations)
+    for x, iterations in problem.run.workers.in_order(partial(descend, x) for x in starts(problem)):
+        if integer and x is not None:
+            heuristics.search(x)
+        else:
+            problem.offer(x)
+        yield iterations
+
+
+def _descend(
+    detached: Detached, max_iterations: int, start: Floats, clock: Clock
+) -> tuple[Floats | None, int]:
+    """A local optimum without integrality, and the iterations that it took."""
+    task = detached.attach(clock)
+    local = LocalSearch(task, max_iterations)
+    if task.program.integer.any():
+        return local.relaxed(start, task.box), local.iterations
+    task.offer(start)
+    local.improve(start, task.box)
+    return task.best, local.iterations

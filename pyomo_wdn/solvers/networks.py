@@ -18,22 +18,9 @@ from pyomo_wdn.blocks.objectives import bounded_indices
 from pyomo_wdn.blocks.outflow import PressureOutflowData
 from pyomo_wdn.blocks.sizing import SizedPipesData
 from pyomo_wdn.blocks.water import WaterNetworkData
-from pyomo_wdn.errors import ModelError
 from pyomo_wdn.hydraulics import Simulator, State
 from pyomo_wdn.network.headloss import LossCurves
 from pyomo_wdn.network.period import OPEN, Period
-
-
-def water_networks(model: Any) -> list[WaterNetworkData]:
-    waters = [b for b in model.block_data_objects(active=True) if isinstance(b, WaterNetworkData)]
-    for water in waters:
-        for part in water._parts:
-            if part.parent_block() is None and part._is_needed():
-                raise ModelError(
-                    f"{water.name} has lost the laws of the deleted block {part.name}: "
-                    "add a block in its place, or build the model again"
-                )
-    return waters
 
 
 def hints(waters: Sequence[WaterNetworkData]) -> Hints:

@@ -1,6 +1,7 @@
 """Local solves: from a point to a nearby optimum with the same integers."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pyomo_wdn.algebra.separation import separate
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.backends import ipopt
 from pyomo_wdn.solvers.problem import Task
+from pyomo_wdn.solvers.workers import Clock
 
 # How far two factors of which one must vanish may both be positive, before one is chosen.
 _OVERLAP = 1e-4
@@ -57,15 +59,33 @@ class LocalSearch:
         x = np.clip(
             np.nan_to_num(start, nan=0.0, posinf=1.0, neginf=-1.0), program.lower, program.upper
         )
-        for part in separate(program):
-            columns = part.copies[0]
-            smooth = SmoothProgram(part.program, np.clip(reach[columns], 1e-4, 1.0), x[columns])
-            z = x[columns][smooth.free] / smooth.unit
-            if len(z) and not self.problem.run.over():
-                z, taken = ipopt.minimise(smooth, z, self.max_iterations, self.problem.run.over)
-                self.iterations += taken + 1
-            part.place(smooth.point(z), x)
+        parts, run = separate(program), self.problem.run
+        tasks = [
+            partial(
+                _minimise,
+                part.program,
+                np.clip(reach[columns], 1e-4, 1.0),
+                x[columns],
+                self.max_iterations,
+            )
+            for part, columns in ((part, part.copies[0]) for part in parts)
+        ]
+        shared = len(parts) > 1 and run.workers.parallel
+        solved = run.workers.in_order(tasks) if shared else (task(run.clock) for task in tasks)
+        for part, (point, iterations) in zip(parts, solved, strict=False):
+            part.place(point, x)
+            self.iterations += iterations
         return x
+
+
+def _minimise(
+    program: Program, sizes: Floats, start: Floats, iterations: int, clock: Clock
+) -> tuple[Floats, int]:
+    smooth = SmoothProgram(program, sizes, start)
+    z, taken = start[smooth.free] / smooth.unit, -1
+    if len(z) and clock() > 0:
+        z, taken = ipopt.minimise(smooth, z, iterations, lambda: clock() <= 0)
+    return smooth.point(z), taken + 1
 
 
 def _with_overlap(program: Program, box: Box) -> Program:

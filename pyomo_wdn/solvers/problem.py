@@ -1,20 +1,24 @@
 """A model made ready for search: its program, its bounds, and the best solution so far."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pyomo_wdn.algebra.domains import step_inside
 from pyomo_wdn.algebra.envelopes import Rows, join, with_rows
-from pyomo_wdn.algebra.presolve import loosen, presolve
+from pyomo_wdn.algebra.presolve import forgives, loosen, presolve
 from pyomo_wdn.algebra.program import Box, Program
 from pyomo_wdn.algebra.propagation import Propagator
 from pyomo_wdn.algebra.translation import Translation
-from pyomo_wdn.arrays import Floats
+from pyomo_wdn.arrays import Floats, Ints
+from pyomo_wdn.blocks.water import water_networks
+from pyomo_wdn.report.summary import Status, Stop, Summary
 from pyomo_wdn.solvers.energy import energy_cuts
-from pyomo_wdn.solvers.networks import ModelNetwork, hints, water_networks
-from pyomo_wdn.solvers.run import Outcome, Run, Status, Stop, Summary
+from pyomo_wdn.solvers.networks import ModelNetwork, hints
+from pyomo_wdn.solvers.run import Outcome, Run
+from pyomo_wdn.solvers.workers import Clock
 
 ROOT_ROUNDS = 200
 _WIDE = 1e4
@@ -29,13 +33,31 @@ class Task:
         self.propagator = Propagator(program)
         self.networks: list[ModelNetwork] = []
         self.cuts: Rows | None = None  # implied by the rows, and of use to relaxations only
+        self.exact = True  # False where rows hold only within the tolerance
         self.best: Floats | None = None
         self.value = np.inf
+        self.has_design = False  # whether the first point is a design of the user's
         self.magnitude = 0.0  # of the terms that add up to the value
         self.on_improvement: Callable[[], None] = lambda: None
 
     def relaxed_program(self) -> Program:
         return self.program if self.cuts is None else with_rows(self.program, self.cuts)
+
+    def detached(self) -> "Detached":
+        flows = np.concatenate([np.empty(0, int), *(n.flows.ravel() for n in self.networks)])
+        return Detached(
+            self.program, self.original, self.box, self.cuts, self.tolerance, flows[flows >= 0]
+        )
+
+    def simulate(self, x: Floats) -> tuple[Floats, bool]:
+        """x with the steady states of its design, and whether all were found."""
+        converged = True
+        for network in (network for network in self.networks if network.simulator):
+            states = network.simulate(x, tolerance=1e-10)
+            if states[-1].converged:
+                x = network.with_states(x, states)
+            converged &= states[-1].converged
+        return x, converged
 
     def first_point(self) -> Floats:
         """The middle of the box, or a point near zero where a range is too wide to tell much."""
@@ -78,6 +100,23 @@ class Task:
         return box if self.propagator.tighten(box, rounds=10) else None
 
 
+@dataclass(frozen=True)
+class Detached:
+    """A task's arrays, without the model, to be sent to a worker. `flows` are columns."""
+
+    program: Program
+    original: Program
+    box: Box
+    cuts: Rows | None
+    tolerance: float
+    flows: Ints
+
+    def attach(self, clock: Clock) -> Task:
+        task = Task(self.program, self.box, Run(given=clock), self.tolerance)
+        task.original, task.cuts = self.original, self.cuts
+        return task
+
+
 class Problem(Task):
     """A Pyomo model as a task. `empty` says why it has no solution, if that is plain."""
 
@@ -85,9 +124,11 @@ class Problem(Task):
         self.config = config
         self.random = np.random.default_rng(config.seed)
         waters = water_networks(model)
-        self.translation = translation = Translation(model, hints(waters), several)
+        known = hints(waters)
+        self.translation = translation = Translation(model, known, several)
         networks = [ModelNetwork(water, translation) for water in waters]
-        tolerance, rows = config.feasibility_tolerance, len(translation.constraints)
+        tolerance = config.feasibility_tolerance
+        rows = len(translation.constraints) + len(known.zeros)
         self.empty = translation.contradiction
         # Rows may contradict each other by less than the tolerance, as when variables are fixed
         # at an earlier solution. Such a model is searched with that much room.
@@ -95,17 +136,28 @@ class Problem(Task):
             program = loosen(translation.program, rows, room)
             super().__init__(*presolve(program, tolerance - room), run, tolerance)
             self.original, self.networks = translation.program, networks
+            self.exact = not (room or forgives(program, self.program))
             if self.empty:
                 return
             if self._derive_bounds():
-                self.offer(translation.current_point())
+                self._try_values()
                 return
         self.empty = "the bounds and constraints contradict each other"
+
+    def _try_values(self) -> None:
+        """Take the model's values, or else their design in the states of the present loadings."""
+        given, program = self.translation.current_point(), self.program
+        design = np.concatenate([np.flatnonzero(program.integer), *program.groups])
+        complete = not np.isnan(given[design]).any()
+        self.has_design = complete and len(design) > 0
+        if not self.offer(given) and complete and self.networks and not self.run.over():
+            self.offer(self.simulate(self.first_point())[0])
 
     def add_network_cuts(self) -> None:
         """Tangents of each network's energy balance, at its state with the least decided."""
         x = np.where(self.program.depth == 0, np.clip(0.0, self.box.lower, self.box.upper), 0.0)
-        self.cuts = join(*(energy_cuts(network, x) for network in self.networks))
+        if self.exact:
+            self.cuts = join(*(energy_cuts(network, x) for network in self.networks))
 
     def _derive_bounds(self) -> bool:
         """Propagation and the networks' implied bounds feed each other."""

@@ -1,28 +1,37 @@
-"""One run of a solver: its limits, its log and its outcome."""
+"""One run of a solver: its limits, its workers, its log and its outcome."""
 
 import math
 import signal
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from time import perf_counter
-from typing import Any, Literal, TextIO
-from weakref import WeakKeyDictionary
+from typing import Any, TextIO
 
-Status = Literal["solved", "optimal", "feasible", "infeasible", "no_solution"]
-Stop = Literal["finished", "time limit", "node limit", "interrupted", "unbounded", "stalled"]
+from pyomo_wdn.report.summary import Stop, Summary
+from pyomo_wdn.solvers.workers import Clock, Workers
+from pyomo_wdn.terminal import Bar, is_terminal, printable
 
 
 class Run:
-    """The clock, Ctrl-C and the log."""
+    """The clock, Ctrl-C and the log. In a worker, the run follows the clock that it is `given`."""
 
-    def __init__(self, time_limit: float | None = None, streams: Sequence[TextIO] = ()) -> None:
-        self._started = perf_counter()
+    def __init__(
+        self,
+        time_limit: float | None = None,
+        streams: Sequence[TextIO] = (),
+        given: Clock | None = None,
+    ) -> None:
+        self._started, self._given = perf_counter(), given
         self._limit = math.inf if time_limit is None else time_limit
-        self._streams = streams
+        terminal = next(filter(is_terminal, streams), None)
+        self._bar = None if terminal is None else Bar(terminal)
+        self._streams = [stream for stream in streams if stream is not terminal]
+        self.workers = Workers(self.clock)
         self.interrupted = False
         self.lines: list[str] = []
+        self.trace: list[tuple[float, float, float]] = []
 
     @property
     def elapsed(self) -> float:
@@ -30,10 +39,15 @@ class Run:
 
     @property
     def remaining(self) -> float:
-        return self._limit - self.elapsed
+        return self._limit - self.elapsed if self._given is None else self._given()
 
     def over(self) -> bool:
+        if self._bar:  # every long loop asks this
+            self._bar.draw()
         return self.interrupted or self.remaining <= 0
+
+    def clock(self) -> float:
+        return 0.0 if self.over() else self.remaining
 
     @property
     def stop(self) -> Stop:
@@ -41,14 +55,24 @@ class Run:
             return "interrupted"
         return "time limit" if self.remaining <= 0 else "finished"
 
-    def log(self, line: str) -> None:
-        self.lines.append(line)
+    def log(self, line: str, routine: bool = False) -> None:
+        """A `routine` line tells no more than the bar, so a terminal does without it."""
+        self.lines.append(line := printable(line))
         for stream in self._streams:
             stream.write(line + "\n")
             stream.flush()
+        if self._bar and not routine:
+            self._bar.print(line)
+
+    def show(self, text: str, share: float | None = None) -> None:
+        """Set the bar to a share of the work, or of the time if that is further gone."""
+        if self._bar:
+            spent = self.elapsed / self._limit if 0 < self._limit < math.inf else None
+            known = [min(max(s, 0.0), 1.0) for s in (share, spent) if s is not None]
+            self._bar.text, self._bar.share = text, max(known, default=None)
 
     @contextmanager
-    def catching_interrupt(self) -> Iterator[None]:
+    def running(self, threads: int | None = None, executor: Any = None) -> Iterator[None]:
         """Let a first Ctrl-C end the run at its next check, and a second end it at once."""
 
         def note(*_: Any) -> None:
@@ -56,48 +80,24 @@ class Run:
                 raise KeyboardInterrupt
             self.interrupted = True
 
+        self.workers = Workers(self.clock, threads, executor)
         ours = threading.current_thread() is threading.main_thread()
-        if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-            yield
-            return
-        signal.signal(signal.SIGINT, note)
+        ours &= signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if ours:
+            signal.signal(signal.SIGINT, note)
         try:
             yield
         finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+            if ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+            if self._bar:
+                self._bar.close()
+            self.workers.close()
 
 
-@dataclass(frozen=True)
-class Summary:
-    """What a run established, in the model's own sense of the objective."""
-
-    status: Status
-    stop: Stop = "finished"
-    objective: float | None = None
-    bound: float | None = None
-    message: str = ""
-    seconds: float = 0.0
-    counts: dict[str, int] = field(default_factory=dict)
-    width: float | None = None  # of a front's enclosure
-
-    @property
-    def gap(self) -> float | None:
-        """|objective − bound| / |objective|, or the width of a front."""
-        if self.objective is None or self.bound is None:
-            return self.width
-        difference = abs(self.objective - self.bound)
-        if self.objective == 0:
-            return None if difference else 0.0
-        return difference / abs(self.objective)
-
-    def __str__(self) -> str:
-        figures = {"objective": self.objective, "bound": self.bound}
-        parts = [f"{name} {number:,.9g}" for name, number in figures.items() if number is not None]
-        if self.gap is not None:
-            parts.append(f"gap {100 * self.gap:.3g}%")
-        stop = "" if self.stop == "finished" else f" ({self.stop})"
-        line = ", ".join([self.status.replace("_", " ") + stop, *parts, f"{self.seconds:.2f} s"])
-        return f"{line}: {self.message}" if self.message else line
+def closed_share(gap: float, goal: float) -> float:
+    """How far a relative gap has come from 1 towards its goal, on a logarithmic scale."""
+    return math.log(max(gap, 1e-300)) / math.log(min(max(goal, 1e-9), 0.5)) if gap < 1 else 0.0
 
 
 @dataclass
@@ -108,7 +108,3 @@ class Outcome:
     values: list[tuple[Any, float]] | None = None
     duals: dict[Any, float] | None = None
     front: Any = None  # whose first point has the `values`
-
-
-last_summary: "WeakKeyDictionary[Any, Summary]" = WeakKeyDictionary()
-"""By model, its latest run by one of our solvers. Kept here so that the model stays untouched."""

@@ -178,6 +178,20 @@ def test_editing_the_blocks_network_changes_no_bound(factor):
     assert solve(m, heuristics=False).objective_bound == pytest.approx(head, rel=1e-3)
 
 
+@pytest.mark.parametrize("error", [4e-7, -4e-7])
+@pytest.mark.parametrize("kind", ["flow", "head"])
+def test_values_fixed_within_the_tolerance_are_not_refuted(kind, error):
+    network = triangle()
+    del network.pipes["AB"]
+    m = model(network, min_pressure=20)
+    m.goal = pyo.Objective(expr=m.water.head["B", 0])
+    if kind == "flow":
+        m.water.flow["RB", 0].fix(0.03 + error, skip_validation=True)
+    else:
+        m.water.head["A", 0].fix(wdn.simulate(network).head["A", 0] + error)
+    assert status(solve(m, heuristics=False)) == "optimal"
+
+
 def test_new_pipes_have_their_own_curves():
     m = model(triangle())
     m.new = wdn.CandidatePipes(

@@ -136,6 +136,14 @@ def test_editing_the_blocks_network_changes_no_bound(factor):
     assert solve(m)[0] == pytest.approx(least_reinforcement(network))
 
 
+def test_rounded_flows_do_not_contradict_the_pipes_that_act_as_one():
+    _, m = reinforcement(0)
+    least = solve(m)[0]
+    for flow in m.water.flow.values():
+        flow.fix(round(flow.value, 10))
+    assert solve(m)[0] == pytest.approx(least)
+
+
 def test_opposite_totals_stay_tied_to_their_terms():
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var([0, 1], bounds=(-1, 1)), pyo.Var([0, 1], domain=pyo.Binary)

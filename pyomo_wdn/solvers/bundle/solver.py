@@ -1,19 +1,21 @@
 """`wdn.bundle`: a local method, which claims neither optimality nor infeasibility."""
 
-from collections.abc import Iterator
+from copy import copy
+from functools import partial
 from typing import Any
 
-import numpy as np
 from pyomo.common.config import In, PositiveInt
 
 from pyomo_wdn.arrays import Floats
-from pyomo_wdn.backends.linear import BACKENDS, open_backend
+from pyomo_wdn.backends.linear import BACKENDS, LinearBackend, open_backend
 from pyomo_wdn.errors import ModelError
 from pyomo_wdn.solvers.base import Solver, options
 from pyomo_wdn.solvers.bundle.trust import BundleSearch
 from pyomo_wdn.solvers.legacy import register
-from pyomo_wdn.solvers.problem import Problem
-from pyomo_wdn.solvers.run import Outcome, Run, Status
+from pyomo_wdn.solvers.problem import Detached, Problem
+from pyomo_wdn.solvers.run import Outcome, Run
+from pyomo_wdn.solvers.starts import local_outcome, log_start, starts
+from pyomo_wdn.solvers.workers import Clock
 
 
 @register("wdn.bundle", "Two-stage decomposition with a bundle-trust search, for split pipes")
@@ -31,16 +33,14 @@ class BundleSolver(Solver):
         counts = {"starts": 0, "lp_solves": 0}
         if not problem.empty:
             _refuse_integers(problem)
-            search = BundleSearch(problem, problem.box, open_backend(config.backend))
-            for counts["starts"], start in enumerate(_starts(problem), 1):
-                search.search(start, config.max_iterations)
-                best = problem.translation.sign * problem.value
-                found = "none" if problem.best is None else f"{best:,.9g}"
-                run.log(f"start {counts['starts']:>3}  {run.elapsed:8.2f} s  best {found}")
-            counts["lp_solves"] = search.stages.solves
-        status: Status = "no_solution" if problem.best is None else "feasible"
-        message = (problem.empty or "no start led to a solution") if problem.best is None else ""
-        return problem.outcome(status, run.stop, counts, message=message)
+            backend = open_backend(config.backend)
+            descend = partial(_descend, problem.detached(), backend, config.max_iterations)
+            tasks = (partial(descend, start) for start in starts(problem, unmixed=True))
+            for counts["starts"], (x, solves) in enumerate(run.workers.in_order(tasks), 1):
+                problem.offer(x)
+                counts["lp_solves"] += solves
+                log_start(problem, counts["starts"])
+        return local_outcome(problem, counts)
 
 
 def _refuse_integers(problem: Problem) -> None:
@@ -54,22 +54,10 @@ def _refuse_integers(problem: Problem) -> None:
         )
 
 
-def _starts(problem: Problem) -> Iterator[Floats]:
-    """The steady states of designs, since most flows that merely balance suit no design."""
-    box, program, random = problem.box, problem.program, problem.random
-    x = centre = problem.first_point()
-    spread = 10 * (1 + abs(centre))
-    lower = np.where(np.isinf(box.lower), centre - spread, box.lower)
-    upper = np.where(np.isinf(box.upper), centre + spread, box.upper)
-    for _ in range(problem.config.starts):
-        if problem.run.over():
-            return
-        for members in program.groups:
-            x[members] /= x[members].sum() or 1.0
-        for network in (network for network in problem.networks if network.simulator):
-            states = network.simulate(x, tolerance=1e-8)
-            x = network.with_states(x, states) if states[-1].converged else x
-        yield x
-        x = lower + (upper - lower) * random.random(program.size)
-        for members in program.groups:
-            x[members] = np.arange(len(members)) == x[members].argmax()
+def _descend(
+    detached: Detached, backend: LinearBackend, iterations: int, start: Floats, clock: Clock
+) -> tuple[Floats | None, int]:
+    task = detached.attach(clock)
+    search = BundleSearch(task, task.box, copy(backend), detached.flows)
+    search.search(start, iterations)
+    return task.best, search.stages.solves

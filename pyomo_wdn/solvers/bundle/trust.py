@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from pyomo_wdn.algebra.program import Box
-from pyomo_wdn.arrays import Floats
+from pyomo_wdn.arrays import Floats, Ints
 from pyomo_wdn.backends.linear import LinearBackend
 from pyomo_wdn.solvers.bundle.stages import Stages, Trial
 from pyomo_wdn.solvers.problem import Task
@@ -33,9 +33,8 @@ def shortest(matrix: Floats, sides: Floats) -> Floats | None:
 class BundleSearch:
     """Local search in a box whose integers are fixed. It offers its points to the task."""
 
-    def __init__(self, task: Task, box: Box, backend: LinearBackend) -> None:
-        flows = np.concatenate([np.empty(0, int), *(n.flows.ravel() for n in task.networks)])
-        self.task, self.stages = task, Stages(task.program, box, flows[flows >= 0], backend)
+    def __init__(self, task: Task, box: Box, backend: LinearBackend, flows: Ints) -> None:
+        self.task, self.stages = task, Stages(task.program, box, flows, backend)
 
     def search(self, x: Floats, iterations: int, patience: float = np.inf) -> None:
         """Descend from x's flows, raising the price of a breach until there is none.

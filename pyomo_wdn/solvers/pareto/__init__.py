@@ -9,14 +9,15 @@ from pyomo.common.config import Bool, In, NonNegativeInt
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.backends.linear import BACKENDS, open_backend
 from pyomo_wdn.errors import ModelError
+from pyomo_wdn.report.front import Front
+from pyomo_wdn.report.summary import Status, Stop, Summary
 from pyomo_wdn.solvers.base import Solver, number, options
 from pyomo_wdn.solvers.legacy import register
 from pyomo_wdn.solvers.pareto.archive import Archive
 from pyomo_wdn.solvers.pareto.enclosure import widths
-from pyomo_wdn.solvers.pareto.front import Front
 from pyomo_wdn.solvers.pareto.search import ParetoSearch, Thresholds
 from pyomo_wdn.solvers.problem import Problem
-from pyomo_wdn.solvers.run import Outcome, Run, Status, Stop, Summary
+from pyomo_wdn.solvers.run import Outcome, Run, closed_share
 from pyomo_wdn.solvers.spatial.search import Methods
 from pyomo_wdn.solvers.spatial.tightening import bound_columns, refuse_unbounded
 
@@ -79,10 +80,12 @@ class ParetoSolver(Solver):
                     search.upper.fill(config.resolution)
                 continue
             done = width < config.epsilon or search.unbounded or run.over() or search.nodes >= limit
+            points = len(archive.solutions)
+            run.show(f"width {width:.3f}, {points} points", closed_share(width, config.epsilon))
             if done or run.elapsed >= due:
                 due = run.elapsed + min(10.0, 1 + run.elapsed / 10)
-                sizes = f"{search.nodes:8} {len(search.open):7} {len(archive.solutions):7}"
-                run.log(f"{run.elapsed:8.2f} {sizes} {width:8.4f}")
+                sizes = f"{search.nodes:8} {len(search.open):7} {points:7}"
+                run.log(f"{run.elapsed:8.2f} {sizes} {width:8.4f}", routine=not done)
             if done:
                 return _outcome(model, archive, search, search.nodes >= limit)
             search.step()
@@ -109,13 +112,32 @@ def _outcome(model: Any, archive: Archive, search: ParetoSearch, at_limit: bool)
             (float(widths(p, archive.upper.bounds, scale).max()) for p in polyhedra), default=0.0
         )
 
-    front = Front(model, archive, polyhedra, width(archive.ranges))
     proven = width(archive.scale) < archive.epsilon
     summary = Summary(
         "optimal" if proven else "feasible",
         "finished" if proven else stop,
-        message=f"{len(front)} points",
+        message=f"{len(archive.solutions)} points",
         counts=counts,
-        width=front.gap,
+        width=width(archive.ranges),
     )
+    front = _front(model, archive, polyhedra, summary)
     return Outcome(summary, front._values(0), front=front)
+
+
+def _front(model: Any, archive: Archive, polyhedra: list[Floats], summary: Summary) -> Front:
+    translation, points = archive.problem.translation, archive.upper.points
+    order = np.lexsort(points.T[::-1])
+    # A dominated solution lies above the point that dominates it.
+    corners = [np.column_stack([np.eye(len(y)), y]) for y in points[order]]
+    return Front(
+        [objective.name for objective in translation.objectives],
+        summary,
+        np.array([float(objective.sense) for objective in translation.objectives]),
+        np.array([archive.lowest, archive.lowest + archive.ranges]),
+        points[order],
+        archive.upper.bounds,
+        [*polyhedra, *corners],
+        model,
+        translation.variables,
+        np.array(archive.solutions)[order][:, translation.variable_columns] + 0.0,
+    )

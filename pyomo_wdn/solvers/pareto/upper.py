@@ -17,6 +17,7 @@ from pyomo_wdn.solvers.spatial.search import Methods
 
 _RUNGS = 0.15  # the spacing of the points that are improved once the proof is complete
 _SMALL = 1000  # columns, up to which a local solve is worth one more point
+_HOLES = 8
 FLIPS = 40  # the most neighbours of one design to simulate
 
 
@@ -161,3 +162,22 @@ class UpperBounding:
                     if len(integer) < _SMALL:
                         self.spacing = min(self.spacing, resolution / 2)
                         self.towards(archive.values(between), np.where(integer, a, between))
+        if points.shape[1] == 2:
+            self._close_holes(resolution)
+
+    def _close_holes(self, resolution: float) -> None:
+        """Halve the widest gaps between neighbours by local solves, where mixing them failed."""
+        archive, self.spacing = self.archive, min(self.spacing, resolution)
+        tried: set[bytes] = set()
+        while len(tried) < _HOLES and not self.collector.run.over():
+            order = np.argsort(archive.upper.points[:, 0])
+            points = archive.upper.points[order]
+            middles = (points[1:] + points[:-1]) / 2
+            sizes = abs(np.diff(points, axis=0) / archive.ranges).min(axis=1)
+            sizes[[middle.tobytes() in tried for middle in middles]] = 0.0
+            if sizes.max(initial=0) < 2 * resolution:
+                return
+            i = int(sizes.argmax())
+            tried.add(middles[i].tobytes())
+            for x in [archive.solutions[k] for k in order[i : i + 2]]:
+                self.towards(middles[i], x)

@@ -56,7 +56,7 @@ class Sites:
     @classmethod
     def of(cls, task: Task, backend: LinearBackend) -> "Sites | None":
         """None unless the model is about the heads of one network with few valves."""
-        if len(task.networks) != 1 or task.networks[0].simulator is None:
+        if not task.exact or len(task.networks) != 1 or task.networks[0].simulator is None:
             return None
         network = task.networks[0]
         water = network.water

@@ -1,7 +1,7 @@
 """`wdn.soh`: multi-start sequential linear programming, after Housh (2021), with a proven bound."""
 
+from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from pyomo.common.config import In, NonNegativeInt, PositiveInt
@@ -13,20 +13,9 @@ from pyomo_wdn.solvers.legacy import register
 from pyomo_wdn.solvers.problem import Problem
 from pyomo_wdn.solvers.run import Outcome, Run
 from pyomo_wdn.solvers.soh.diagnosis import causes
-from pyomo_wdn.solvers.soh.search import History, MultiStart
+from pyomo_wdn.solvers.soh.search import MultiStart
 
 _EXPLAINING = 10.0  # seconds at most for each attempt to say why there is no solution
-
-last_history: "WeakKeyDictionary[Any, tuple[dict[str, int], History]]" = WeakKeyDictionary()
-"""By model, the `counts` that identify its latest run by this solver, and that run's steps."""
-
-__all__ = ["History", "SequentialSolver", "last_history"]
-
-
-def _executor(given: Any) -> Any:
-    if not hasattr(given, "submit"):
-        raise ValueError(f"expected a concurrent.futures executor, not {given!r}")
-    return given
 
 
 @register("wdn.soh", "Multi-start sequential LP for blending, with a proven bound")
@@ -38,19 +27,14 @@ class SequentialSolver(Solver):
         method=("fast", In(("fast", "paper")), "'fast', or 'paper' for the steps of Housh (2021)."),
         max_iterations=(200, PositiveInt, "The most LP steps of one start."),
         grades=(4, NonNegativeInt, "Concentration levels in the bound; more can tighten it."),
-        executor=(None, _executor, "A concurrent.futures executor to run the starts on."),
     )
 
     def _solve(self, model: Any, config: Any, run: Run) -> Outcome:
-        try:
-            return _solve(model, config, run)
-        finally:
-            config.executor = None  # the results keep their options, and must pickle
+        return _solve(model, config, run)
 
 
 def _solve(model: Any, config: Any, run: Run) -> Outcome:
     problem = Problem(model, config, run)
-    last_history.pop(model, None)
     counts = {"starts": 0, "iterations": 0}
     if problem.empty:
         message = _explain(model, run) or MultiStart(model, problem).closest_blend(_EXPLAINING)
@@ -67,12 +51,13 @@ def _solve(model: Any, config: Any, run: Run) -> Outcome:
         search.search()
     history = search.history
     counts = {"starts": search.starts, "iterations": sum(map(len, history.starts))}
-    last_history[model] = counts, history
     bound = min(search.bound, problem.value)
     if problem.best is not None:
         if search.closed:
-            return problem.outcome("optimal", "finished", counts, bound)
-        return problem.outcome("feasible", run.stop, counts, bound)
+            outcome = problem.outcome("optimal", "finished", counts, bound)
+        else:
+            outcome = problem.outcome("feasible", run.stop, counts, bound)
+        return replace(outcome, summary=replace(outcome.summary, history=history))
     stop = run.stop
     message = _explain(model, run) or search.closest_blend(_EXPLAINING)
     if bound == np.inf:

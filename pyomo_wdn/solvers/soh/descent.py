@@ -1,6 +1,5 @@
 """Sequential LP from one start: elastic rows, move limits, a line search, and a stop on cycling."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from pyomo_wdn.arrays import Bools, Floats, Ints
 from pyomo_wdn.backends.linear import LinearProgram, open_backend
+from pyomo_wdn.solvers.workers import Clock
 
 SPAN = 128.0
 """The size to which variables are scaled, so that the LP's tolerance is a billionth of it."""
@@ -16,9 +16,6 @@ _WEIGHTS = 1.0, 1e3, 1e6  # of a breach against the cost: at first, while search
 _DECAY = 0.9  # of the widest move limit, each step
 _STALL = 1e-5  # relative change of the merit over three steps
 _FINISHING = 15  # steps kept for becoming feasible
-
-Clock = Callable[[], float]
-"""The seconds that are left."""
 
 
 class Measure(NamedTuple):

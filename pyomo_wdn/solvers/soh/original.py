@@ -5,8 +5,9 @@ from scipy import sparse
 
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.backends.linear import LinearProgram
-from pyomo_wdn.solvers.soh.descent import Clock, Descent, Stepper, Visited, descend
+from pyomo_wdn.solvers.soh.descent import Descent, Stepper, Visited, descend
 from pyomo_wdn.solvers.soh.taylor import Taylor
+from pyomo_wdn.solvers.workers import Clock
 
 PENALTY = 1e6  # β
 TOLERANCE = 1e-3  # ε

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,30 +12,23 @@ from pyomo_wdn.algebra.relaxation import Relaxation
 from pyomo_wdn.algebra.relaxation import Start as Basis
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.backends.linear import open_backend
+from pyomo_wdn.report.summary import History
 from pyomo_wdn.solvers.heuristics import Heuristics
 from pyomo_wdn.solvers.problem import Problem
-from pyomo_wdn.solvers.soh.descent import Clock, Descent, Measure
+from pyomo_wdn.solvers.soh.descent import Descent
 from pyomo_wdn.solvers.soh.diagnosis import exceeded_limits
 from pyomo_wdn.solvers.soh.grades import graded_bound
 from pyomo_wdn.solvers.soh.recombination import recombine
 from pyomo_wdn.solvers.soh.recursion import Recursion
 from pyomo_wdn.solvers.soh.reduction import Reduction
 from pyomo_wdn.solvers.soh.starts import Start, descend_pools, descend_program
-from pyomo_wdn.solvers.soh.workers import clock, in_order
+from pyomo_wdn.solvers.workers import Clock
 
 # Descents aim well inside the tolerance, so that recomputing a concentration cannot break a limit.
 _POOLS_MARGIN, _PROGRAM_MARGIN = 1e-3, 0.1
 _WORK = 8000  # starts times variables, where the number of starts is left to us
 _WORTH_WORKERS = 200  # columns, below which starting workers takes longer than the starts
 _BOUND_SHARE = 0.5  # of the time left
-
-
-@dataclass
-class History:
-    """Each start's steps, in the model's sense of the objective, and which start won."""
-
-    starts: list[list[Measure]] = field(default_factory=list)
-    best: int | None = None
 
 
 class MultiStart:
@@ -108,7 +101,7 @@ class MultiStart:
             mix = recombine(reduction.pools, descents, self.run.remaining)
             if mix is not None:
                 start = replace(starts[0], point=mix, close=True)
-                descents.append(self._note(method(start, clock(self.run)), "their mix"))
+                descents.append(self._note(method(start, self.run.clock), "their mix"))
         self._offer(descents, place)
         best = min(descents, key=lambda descent: descent.cost, default=None)
         return [] if best is None else [place(best.point)]
@@ -144,11 +137,13 @@ class MultiStart:
     ) -> list[Descent]:
         tasks, config = [partial(method, start) for start in starts], self.config
         descents: list[Descent] = []
-        workers = config.threads or (1 if self.problem.program.size < _WORTH_WORKERS else None)
-        with closing(in_order(tasks, self.run, workers, config.executor)) as results:
+        if config.threads is None and self.problem.program.size >= _WORTH_WORKERS:
+            self.run.workers.use_idle_cores()
+        with closing(self.run.workers.in_order(tasks)) as results:
             for descent in results:
                 self.starts += 1
                 descents.append(self._note(descent, f"start {self.starts}"))
+                self.run.show(f"{len(descents)} of {len(tasks)} starts", len(descents) / len(tasks))
                 if self._closes(min(descent.cost, self.problem.value)):
                     break
         return descents
@@ -157,7 +152,9 @@ class MultiStart:
         sign, steps = self.problem.translation.sign, descent.steps
         self.history.starts.append([step._replace(cost=sign * step.cost) for step in steps])
         found = f"{sign * descent.cost:,.9g}" if descent.cost < np.inf else "none"
-        self.run.log(f"{name:<9}  {self.run.elapsed:8.2f} s  {len(steps):>4} steps  {found}")
+        self.run.log(
+            f"{name:<9}  {self.run.elapsed:8.2f} s  {len(steps):>4} steps  {found}", routine=True
+        )
         return descent
 
     def _offer(self, descents: list[Descent], place: Callable[[Floats], Floats]) -> None:
@@ -172,7 +169,7 @@ class MultiStart:
         """The limits that are still broken when breaking them costs more than anything else."""
         if (reduction := self.reduction) is None or self.run.over():
             return ""
-        pools, remaining = reduction.pools, clock(self.run)
+        pools, remaining = reduction.pools, self.run.clock
         until = self.run.elapsed + seconds
         start = Start(None, (self.config.seed, 0), self.config.max_iterations, self.tolerance)
         descent = descend_pools(pools, start, lambda: min(remaining(), until - self.run.elapsed))

@@ -6,11 +6,12 @@ import numpy as np
 
 from pyomo_wdn.algebra.program import Box, Program
 from pyomo_wdn.arrays import Floats
-from pyomo_wdn.solvers.soh.descent import Clock, Descent, descend, wander
+from pyomo_wdn.solvers.soh.descent import Descent, descend, wander
 from pyomo_wdn.solvers.soh.original import WorstRow, descend_as_published
 from pyomo_wdn.solvers.soh.pools import Pools
 from pyomo_wdn.solvers.soh.recursion import Recursion
 from pyomo_wdn.solvers.soh.taylor import Taylor
+from pyomo_wdn.solvers.workers import Clock
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,12 @@ import numpy as np
 from pyomo.common.config import Bool, In, NonNegativeInt
 
 from pyomo_wdn.backends.linear import BACKENDS, open_backend
+from pyomo_wdn.report.summary import Status, Stop
 from pyomo_wdn.solvers.base import Solver, options
 from pyomo_wdn.solvers.heuristics import Heuristics
 from pyomo_wdn.solvers.legacy import register
 from pyomo_wdn.solvers.problem import Problem
-from pyomo_wdn.solvers.run import Outcome, Run, Status, Stop
+from pyomo_wdn.solvers.run import Outcome, Run
 from pyomo_wdn.solvers.spatial.node import Target
 from pyomo_wdn.solvers.spatial.progress import Progress
 from pyomo_wdn.solvers.spatial.proofs import Proofs

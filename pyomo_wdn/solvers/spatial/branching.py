@@ -73,7 +73,7 @@ class Branching:
         self.gains, self.weights = np.zeros((2, 2, self.offsets[-1]))
         self._last: tuple[Relaxed, tuple[Floats, Floats, Floats]] | None = None
         self.totals = np.zeros((2, 3))
-        self.counts = np.zeros((2, self.offsets[-1]), int)
+        self.counts = np.zeros((2, self.offsets[-1]))
 
     def record(self, side: Side, gain: float) -> None:
         if side.weight > 0 and np.isfinite(gain):
@@ -82,8 +82,17 @@ class Branching:
             self.counts[side.key] += 1
             self.totals[:, self.kind[side.key[1]]] += max(gain, 0.0), side.weight
 
+    @property
+    def experience(self) -> list[Floats]:
+        """The records of all splits, which another search of this program can `learn`."""
+        return [self.gains, self.weights, self.totals, self.counts]
+
+    def learn(self, experience: list[Floats]) -> None:
+        for own, other in zip(self.experience, experience, strict=True):
+            own += other
+
     def is_tried(self, split: Split) -> bool:
-        return min(self.counts[side.key] for side in split) >= RELIABLE
+        return bool(min(self.counts[side.key] for side in split) >= RELIABLE)
 
     def errors(self, relaxed: Relaxed) -> tuple[Floats, Floats]:
         """How far each curve and each product is from its true value."""

@@ -4,32 +4,53 @@ Each period keeps its own copy of the integers, and the rows that join periods a
 only add points, so the bounds hold for the whole.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pyomo_wdn.algebra.program import Box, Program
-from pyomo_wdn.algebra.relaxation import Start
+from pyomo_wdn.algebra.propagation import Propagator
+from pyomo_wdn.algebra.relaxation import Relaxation, Start
 from pyomo_wdn.algebra.separation import separate
-from pyomo_wdn.arrays import Bools
+from pyomo_wdn.arrays import Bools, Floats, Ints
 from pyomo_wdn.backends.linear import LinearBackend
 from pyomo_wdn.solvers.problem import Task
-from pyomo_wdn.solvers.spatial.node import Bounding, Target
-from pyomo_wdn.solvers.spatial.tightening import tighten_by_optimisation
+from pyomo_wdn.solvers.run import Run
+from pyomo_wdn.solvers.spatial.node import SEGMENTS
+from pyomo_wdn.solvers.spatial.tightening import arguments, tighten_by_optimisation
+from pyomo_wdn.solvers.workers import Clock
+
+
+@dataclass(frozen=True)
+class _Period:
+    propagator: Propagator
+    relaxation: Relaxation
+
+    def tighten(
+        self, lower: Floats, upper: Floats, seconds: float, clock: Clock
+    ) -> tuple[Box | None, int]:
+        """The narrowed box unless it is empty, and the number of LPs that it took."""
+        propagator, relaxation, before = self.propagator, self.relaxation, self.relaxation.solves
+        box = Box.around(replace(relaxation.program, lower=lower, upper=upper))
+        if not propagator.tighten(box):
+            return None, 0
+        columns, run = arguments(relaxation.program, propagator.chains, box), Run(given=clock)
+        feasible = tighten_by_optimisation(relaxation, box, Start(), np.inf, columns, run, seconds)
+        return box if feasible and propagator.tighten(box) else None, relaxation.solves - before
 
 
 class ByPeriod:
     def __init__(self, task: Task, program: Program, backend: LinearBackend) -> None:
-        self.task = task
-        self.parts = []
-        flows = np.concatenate([network.flows.ravel() for network in task.networks])
+        self.task, self.solves = task, 0
+        self.parts: list[tuple[_Period, list[Ints]]] = []
+        flows = task.detached().flows
         self.covered = np.zeros(program.size, bool)
         for part in separate(program, shared=program.whole):
-            own = Task(part.program, Box.around(part.program), task.run, task.tolerance)
-            bounding = Bounding(Target(own, 0.0, 0.0), backend)
             # The terms of the whole, such as a ratio of sums, belong to no period.
             if np.isin(part.copies[0], flows).any():
-                self.parts.append((bounding, part.copies))
+                relaxation = Relaxation(part.program, backend, SEGMENTS)
+                self.parts.append((_Period(Propagator(part.program), relaxation), part.copies))
                 self.covered[np.concatenate(part.copies)] = True
 
     @classmethod
@@ -49,36 +70,26 @@ class ByPeriod:
         )
         return cls(task, program, backend)
 
-    @property
-    def solves(self) -> int:
-        return sum(bounding.relaxation.solves for bounding, _ in self.parts)
-
     def tighten(self, box: Box, until: float = np.inf) -> bool:
         """One round over all periods. False if the box is empty."""
         run = self.task.run
-        for bounding, copies in self.parts:
-            done: dict[bytes, Box] = {}
+        alike: dict[tuple[int, bytes], tuple[_Period, list[Ints]]] = {}
+        for k, (period, copies) in enumerate(self.parts):
             for columns in copies:
-                lower, upper = box.lower[columns], box.upper[columns]
-                if (key := lower.tobytes() + upper.tobytes()) not in done:
-                    done[key] = own = Box.around(
-                        replace(bounding.program, lower=lower, upper=upper)
-                    )
-                    if not (
-                        bounding.propagator.tighten(own)
-                        and tighten_by_optimisation(
-                            bounding.relaxation,
-                            own,
-                            Start(),
-                            np.inf,
-                            bounding.arguments(own),
-                            run,
-                            until,
-                        )
-                        and bounding.propagator.tighten(own)
-                    ):
-                        return False
-                box.lower[columns], box.upper[columns] = done[key].lower, done[key].upper
+                key = k, box.lower[columns].tobytes() + box.upper[columns].tobytes()
+                alike.setdefault(key, (period, []))[1].append(columns)
+        tasks = (
+            partial(period.tighten, box.lower[first], box.upper[first], until - run.elapsed)
+            for period, (first, *_) in alike.values()
+        )
+        found = list(run.workers.in_order(tasks))
+        self.solves += sum(solves for _, solves in found)
+        for (_, copies), (own, _) in zip(alike.values(), found, strict=False):
+            if own is None:
+                return False
+            for columns in copies:
+                box.lower[columns] = np.maximum(box.lower[columns], own.lower)
+                box.upper[columns] = np.minimum(box.upper[columns], own.upper)
         return self.task.propagator.tighten(box)
 
 

@@ -12,7 +12,7 @@ from pyomo_wdn.arrays import Floats, Ints
 from pyomo_wdn.backends.linear import LinearBackend
 from pyomo_wdn.solvers.problem import Task
 from pyomo_wdn.solvers.spatial.branching import Branching, Side, Split, score
-from pyomo_wdn.solvers.spatial.tightening import tighten_by_optimisation
+from pyomo_wdn.solvers.spatial.tightening import arguments, tighten_by_optimisation
 
 ROUNDS = 3  # of propagation before each LP
 SEGMENTS = 2  # of each arc's outline
@@ -129,13 +129,7 @@ class Bounding:
         return self.relax(box, relaxed.start)
 
     def arguments(self, box: Box) -> Ints:
-        """One column of each chain that a nonlinear term depends on. Trees have none left."""
-        program = self.program
-        products = program.products.take(~program.complementary & ~program.switched)
-        columns = np.concatenate([program.curves.argument, products.left, products.right])
-        columns = np.unique(self.propagator.chains.leader[columns])
-        size = np.maximum(abs(box.lower), abs(box.upper))
-        return columns[((box.upper - box.lower > 1e-6 * size) & ~program.whole)[columns]]
+        return arguments(self.program, self.propagator.chains, box)
 
     def record(self, side: Side, before: float, after: float) -> None:
         self.branching.record(side, min(after - before, self.target.gap(before)))

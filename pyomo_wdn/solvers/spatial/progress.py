@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from pyomo_wdn.solvers.problem import Problem
+from pyomo_wdn.solvers.run import closed_share
 
 
 class Tree(Protocol):
@@ -22,7 +23,7 @@ class Tree(Protocol):
 class Progress:
     def __init__(self, problem: Problem, tree: Tree) -> None:
         self.problem, self.tree, self.run = problem, tree, problem.run
-        self._due = 1.0
+        self._due, self._noted = 1.0, 0.0
         problem.on_improvement = lambda: self.update(force=True, mark="*")
         program, translation = problem.translation.program, problem.translation
         self.run.log(
@@ -35,15 +36,23 @@ class Progress:
         )
 
     def update(self, force: bool = False, mark: str = " ") -> None:
-        elapsed = self.run.elapsed
-        if elapsed < self._due and not force:
+        run, tree, sign = self.run, self.tree, self.problem.translation.sign
+        elapsed, value, bound = run.elapsed, self.problem.value, tree.bound
+        if not force and elapsed < self._noted:
             return
-        self._due = elapsed + min(10.0, 1 + elapsed / 10)
-        value, bound, sign = self.problem.value, self.tree.bound, self.problem.translation.sign
+        self._noted = elapsed + min(0.01 + elapsed / 100, 0.5)
+        run.trace.append((elapsed, sign * value, sign * bound))
         figures = [f"{sign * v + 0:,.9g}" if np.isfinite(v) else "-" for v in (value, bound)]
-        gap = np.divide(value - bound, abs(value)) if value != bound else 0.0
+        gap = float(np.divide(value - bound, abs(value))) if value != bound else 0.0
         share = f"{gap:.3%}" if np.isfinite(gap) and np.isfinite(value) else "-"
-        self.run.log(
-            f"{mark} {elapsed:8.2f} {self.tree.nodes:8} {len(self.tree.open):7} "
-            f"{figures[0]:>15} {figures[1]:>15} {share:>9}"
+        run.show(
+            f"gap {share}, bound {figures[1]}, {tree.nodes} nodes",
+            closed_share(gap, self.problem.config.rel_gap or 0.0),
         )
+        if force or elapsed >= self._due:
+            self._due = elapsed + min(10.0, 1 + elapsed / 10)
+            run.log(
+                f"{mark} {elapsed:8.2f} {tree.nodes:8} {len(tree.open):7} "
+                f"{figures[0]:>15} {figures[1]:>15} {share:>9}",
+                routine=not force,
+            )

@@ -10,6 +10,7 @@ from pyomo_wdn.solvers.placement.sites import Sites
 from pyomo_wdn.solvers.problem import Task
 from pyomo_wdn.solvers.spatial.node import Target
 from pyomo_wdn.solvers.spatial.search import Methods, Search
+from pyomo_wdn.solvers.spatial.subtrees import SharedSearch
 
 HEAD_START = 8.0  # seconds for the screening of placements, whose first steps are cheap
 ROOT_SOLVES = 300  # what the plain search is charged in advance, since its first step is long
@@ -24,7 +25,8 @@ class Proofs:
         self, task: Task, target: Target, methods: Methods, heuristics: Heuristics
     ) -> None:
         self.task, self.target, self.methods, self.heuristics = task, target, methods, heuristics
-        self.plain = Search(replace(target), methods, heuristics)
+        kind = SharedSearch if task.run.workers.parallel else Search
+        self.plain = kind(replace(target), methods, heuristics)
         self.plain.add(task.box.copy())
         self.searches: list[Search | PlacementSearch] = [self.plain]
         self.placement: PlacementSearch | None = None
@@ -32,6 +34,10 @@ class Proofs:
     def start(self) -> None:
         task, heuristics = self.task, self.heuristics if self.methods.heuristics else None
         sites = None if task.run.over() else Sites.of(task, self.methods.backend)
+        if heuristics and task.has_design:
+            heuristics.try_rounded(start := task.first_point())
+            for resizing in heuristics.resizing:
+                resizing.search(start)
         if heuristics and task.networks:
             if sites and not sites.forced:
                 heuristics.try_integers(

@@ -13,6 +13,7 @@ import numpy as np
 
 from pyomo_wdn.algebra.program import Box
 from pyomo_wdn.algebra.relaxation import Relaxed, Start
+from pyomo_wdn.arrays import Floats
 from pyomo_wdn.backends.linear import LinearBackend
 from pyomo_wdn.solvers.heuristics import Heuristics
 from pyomo_wdn.solvers.spatial.branching import INTEGRALITY, Side
@@ -146,10 +147,13 @@ class Search:
         self.current = max(self.current, relaxed.bound)
         return self.current < self.target.cutoff and relaxed.x is not None
 
+    def _is_whole(self, x: Floats) -> bool:
+        return bool(abs(x - np.round(x))[self.program.integer].max(initial=0) <= INTEGRALITY)
+
     def _find_solutions(self, relaxed: Relaxed) -> None:
         assert relaxed.x is not None
         x, heuristics = relaxed.x, self.heuristics
-        whole = abs(x - np.round(x))[self.program.integer].max(initial=0) <= INTEGRALITY
+        whole = self._is_whole(x)
         # A feasible point that leaves the node open is still worth a local solve.
         done = whole and self.task.offer(x)
         if done and (heuristics.settled or self.current >= self.target.cutoff):
@@ -177,9 +181,9 @@ class Search:
         run, first = self.task.run, self.current
         until = run.elapsed + OBBT_TIME * run.remaining
         if self.by_period:
-            before = self.by_period.solves
+            solves = self.by_period.solves
             feasible = self.by_period.tighten(box, until)
-            self._nested_solves += self.by_period.solves - before
+            self._nested_solves += self.by_period.solves - solves
             relaxed = (
                 self.bounding.relax(box, relaxed.start) if feasible else Relaxed(np.inf, Start())
             )
@@ -205,6 +209,8 @@ class Search:
             return False
         if relaxed is not None and not integer.any():
             return False
+        if self.bounding.blends and len(self.program.products):
+            return False  # a part would lose the interval of flow that each share allows
         start = None if relaxed is None else relaxed.x
         node.parts = Separated.of(self.target, box, start, self._nested_search)
         node.bound = self.current

@@ -1,9 +1,11 @@
 """Optimisation-based bound tightening (OBBT): each bound is the optimum of an LP."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from pyomo_wdn.algebra.chains import Chains
 from pyomo_wdn.algebra.curves import Curves
 from pyomo_wdn.algebra.presolve import ROUNDING
 from pyomo_wdn.algebra.program import Box, Program
@@ -13,6 +15,9 @@ from pyomo_wdn.backends.linear import LinearBackend
 from pyomo_wdn.errors import ModelError
 from pyomo_wdn.solvers.problem import ROOT_ROUNDS, Problem, Task
 from pyomo_wdn.solvers.run import Run
+from pyomo_wdn.solvers.workers import Clock
+
+WORTH_SHARING = 2e4  # columns to tighten, times the LP's rows
 
 
 def tighten_by_optimisation(
@@ -25,6 +30,17 @@ def tighten_by_optimisation(
     until: float = np.inf,
 ) -> bool:
     """Narrow `columns` to their range in the relaxation below `cutoff`. False if empty."""
+    workers = run.workers
+    if workers.parallel and len(columns) * relaxation.matrix.shape[0] >= WORTH_SHARING:
+        task = partial(_tighten_share, relaxation, box, start, cutoff, until - run.elapsed)
+        shares = np.array_split(columns, min(workers.count, len(columns)))
+        for found, solves in workers.in_order([partial(task, share) for share in shares]):
+            relaxation.solves += solves
+            if found is None:
+                return False
+            np.maximum(box.lower, found.lower, out=box.lower)
+            np.minimum(box.upper, found.upper, out=box.upper)
+        return True
     lp = relaxation.over(box.copy(), start, cutoff)
     signs = np.repeat([1.0, -1.0], len(columns))
     targets = np.tile(columns, 2)
@@ -46,6 +62,29 @@ def tighten_by_optimisation(
             waiting &= distance > 1e-3  # a bound that some point reaches cannot move
     box.lower[columns], box.upper[columns] = ends[: len(columns)], -ends[len(columns) :]
     return True
+
+
+def _tighten_share(
+    relaxation: Relaxation,
+    box: Box,
+    start: Start,
+    cutoff: float,
+    seconds: float,
+    columns: Ints,
+    clock: Clock,
+) -> tuple[Box | None, int]:
+    relaxation.solves, run = 0, Run(given=clock)
+    feasible = tighten_by_optimisation(relaxation, box, start, cutoff, columns, run, seconds)
+    return box if feasible else None, relaxation.solves
+
+
+def arguments(program: Program, chains: Chains, box: Box) -> Ints:
+    """One column of each chain that a nonlinear term depends on. Trees have none left."""
+    products = program.products.take(~program.complementary & ~program.switched)
+    columns = np.concatenate([program.curves.argument, products.left, products.right])
+    columns = np.unique(chains.leader[columns])
+    size = np.maximum(abs(box.lower), abs(box.upper))
+    return columns[((box.upper - box.lower > 1e-6 * size) & ~program.whole)[columns]]
 
 
 def unbounded_columns(program: Program, box: Box) -> Ints:

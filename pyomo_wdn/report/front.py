@@ -1,52 +1,54 @@
 """A Pareto front as the user gets it, in the objectives' own units and senses."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyomo_wdn.algebra.translation import assigned
 from pyomo_wdn.arrays import Floats
+from pyomo_wdn.blocks.water import water_networks
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.io.text import FilePath
-from pyomo_wdn.solvers.pareto.archive import Archive
-from pyomo_wdn.solvers.pareto.enclosure import FAR
+from pyomo_wdn.report.extraction import design_of
+from pyomo_wdn.report.front_plots import plot_front
+from pyomo_wdn.report.result import Result
+from pyomo_wdn.report.summary import Summary
 
 if TYPE_CHECKING:
     import pandas
-    from matplotlib.figure import Figure
-
-    from pyomo_wdn.solvers.run import Summary
 
 
-class Front:
+@dataclass(repr=False, eq=False)
+class Front(Result):
     """Solutions of which none dominates another, numbered from the best in the first objective.
 
     No solution of the model beats a point by more than `gap` times the `ranges` in all objectives.
+    The arrays are in objectives times their `_signs`, so that all are minimised.
     """
 
-    def __init__(self, model: Any, archive: Archive, polyhedra: list[Floats], gap: float) -> None:
-        translation, points = archive.problem.translation, archive.upper.points
-        order = np.lexsort(points.T[::-1])
-        self.objectives = [objective.name for objective in translation.objectives]
-        self.gap = gap
-        self._signs = np.array([float(objective.sense) for objective in translation.objectives])
-        ends = np.sort(
-            np.array([archive.lowest, archive.lowest + archive.ranges]) * self._signs, axis=0
-        )
-        self.ranges = dict(zip(self.objectives, map(tuple, (ends.T + 0.0).tolist()), strict=True))
-        self._model, self._variables = model, translation.variables
-        self._solutions = np.array(archive.solutions)[order][:, translation.variable_columns] + 0.0
-        self._points, self._upper_bounds = points[order], archive.upper.bounds
-        # A dominated solution lies above the point that dominates it.
-        corners = [np.column_stack([np.eye(len(y)), y]) for y in self._points]
-        self._polyhedra = [*polyhedra, *corners]
-        self._summary: Summary | None = None
+    objectives: list[str]
+    _summary: Summary
+    _signs: Floats
+    _ends: Floats  # of the ranges: a row of lows and a row of highs
+    _points: Floats
+    _upper_bounds: Floats
+    _polyhedra: list[Floats]
+    _model: Any
+    _variables: list[Any]
+    _solutions: Floats
 
     def __len__(self) -> int:
         return len(self._points)
 
     def __repr__(self) -> str:
         return f"<Front of {len(self)} points in {', '.join(self.objectives)}; gap {self.gap:.3g}>"
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        ends = (np.sort(self._ends * self._signs, axis=0).T + 0.0).tolist()
+        return {name: (low, high) for name, (low, high) in zip(self.objectives, ends, strict=True)}
 
     @property
     def points(self) -> "pandas.DataFrame":
@@ -75,11 +77,7 @@ class Front:
         y = np.array([values[name] for name in self.objectives]) * self._signs
         room = tolerance * np.array([high - low for low, high in self.ranges.values()])
         above = any((p[:, :-1] @ (y + room) >= p[:, -1]).all() for p in self._polyhedra)
-        return above and bool(
-            (y - room <= np.where(self._upper_bounds < FAR, self._upper_bounds, np.inf))
-            .all(axis=1)
-            .any()
-        )
+        return above and bool((y - room <= self._upper_bounds).all(axis=1).any())
 
     def _values(self, point: int) -> list[tuple[Any, float]]:
         if point not in range(len(self)):
@@ -91,14 +89,26 @@ class Front:
         for variable, value in self._values(point):
             variable.set_value(value, skip_validation=True)
 
-    def to_json(self, path: FilePath | None = None) -> str:
-        """The points with their designs as JSON, which is also written to `path` if given."""
-        from pyomo_wdn.report.fronts import front_json
+    def _collect(self) -> dict[str, Any]:
+        waters, points = water_networks(self._model), []
+        for i, values in enumerate((self._points * self._signs + 0.0).tolist()):
+            point: dict[str, Any] = {"values": dict(zip(self.objectives, values, strict=True))}
+            if len(waters) == 1:
+                with assigned(self._values(i)):
+                    point["design"] = design_of(waters[0]).as_json()
+            points.append(point)
+        return {"ranges": self.ranges, "points": points}
 
-        return front_json(self, path)
+    def _lines(self) -> list[str]:
+        table = self.points
+        designs = [point.get("design", {}) for point in self._details["points"]]
+        for kind in ("valves", "pipes"):
+            assets = [set(design.get(kind, ())) for design in designs]
+            if varying := set.union(*assets) - set.intersection(*assets):
+                listed = ([n for n in design[kind] if n in varying] for design in designs)
+                table[f"with {kind}"] = [" ".join(names) or "-" for names in listed]
+        return ["", table.to_string(float_format="{:,.6g}".format)]
 
-    def plot(self, path: FilePath | None = None) -> "Figure":
-        """The points within their enclosure, for two or three objectives."""
-        from pyomo_wdn.report.fronts import plot_front
-
+    def plot(self, path: FilePath | None = None) -> Any:
+        """A matplotlib figure of the points within their enclosure, for two or three objectives."""
         return plot_front(self, path)

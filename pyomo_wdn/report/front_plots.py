@@ -1,51 +1,29 @@
-"""A Pareto front as JSON and as a picture."""
+"""A Pareto front within its enclosure, as a picture."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from pyomo_wdn.algebra.translation import assigned
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.errors import InputError
 from pyomo_wdn.io.text import FilePath
-from pyomo_wdn.report.extraction import design_of
-from pyomo_wdn.report.pictures import save
-from pyomo_wdn.report.solution import design_json, summary_json
-from pyomo_wdn.solvers.networks import water_networks
-from pyomo_wdn.solvers.pareto.front import Front
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from pyomo_wdn.report.pictures import new_figure, saved
 
 _GRID = 400
 _PANELS = 4
 
 
-def front_json(front: Front, path: FilePath | None) -> str:
-    waters, points = water_networks(front._model), []
-    for i, values in enumerate((front._points * front._signs + 0.0).tolist()):
-        point: dict[str, Any] = {"values": dict(zip(front.objectives, values, strict=True))}
-        if len(waters) == 1:
-            with assigned(front._values(i)):
-                point["design"] = design_json(design_of(waters[0]))
-        points.append(point)
-    assert front._summary is not None
-    return summary_json(front._summary, path, {"ranges": front.ranges, "points": points})
-
-
-def plot_front(front: Front, path: FilePath | None) -> "Figure":
+def plot_front(front: Any, path: FilePath | None) -> Any:
     """Two objectives share one panel. With a third, each panel allows more of it."""
-    from matplotlib.figure import Figure
-
     if len(front.objectives) > 3:
         raise InputError(f"a plot shows two or three objectives, not {len(front.objectives)}")
     if len(front.objectives) == 2:
-        figure = Figure(figsize=(7, 5), layout="constrained")
+        figure = new_figure(7, 5)
         panels = [(figure.subplots(), np.empty(0))]
     else:
         third = np.unique(front._points[:, 2])
         levels = np.unique(np.quantile(third, np.linspace(0, 1, _PANELS), method="nearest"))
-        figure = Figure(figsize=(1 + 3.2 * len(levels), 4.2), layout="constrained")
+        figure = new_figure(1 + 3.2 * len(levels), 4.2)
         axes = figure.subplots(1, len(levels), sharey=True, squeeze=False)[0]
         panels = list(zip(axes, levels[:, None], strict=True))
     for panel, level in panels:
@@ -53,15 +31,13 @@ def plot_front(front: Front, path: FilePath | None) -> "Figure":
     panels[0][0].set_ylabel(front.objectives[1], parse_math=False)
     figure.legend(*panels[-1][0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.suptitle(f"Pareto front: {len(front)} points, gap {front.gap:.1%} of the ranges")
-    if path is not None:
-        save(figure, path)
-    return figure
+    return saved(figure, path)
 
 
-def _draw(front: Front, panel: Any, level: Floats) -> None:
+def _draw(front: Any, panel: Any, level: Floats) -> None:
     """The first two objectives, with any third no worse than `level`."""
     signs = front._signs
-    ends = np.sort(np.array(list(front.ranges.values())) * signs[:, None])[:2]
+    ends = front._ends.T[:2]
     margin = (min(front.gap, 0.25) + 0.04) * (ends[:, 1] - ends[:, 0])
     low, high = ends[:, 0] - margin, ends[:, 1] + margin
     points = front._points[(front._points[:, 2:] <= level).all(axis=1)]

@@ -1,0 +1,91 @@
+"""What the commands read, once it is clear that their results can be delivered."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_wdn.errors import InputError
+from pyomo_wdn.io import tables
+from pyomo_wdn.io.epanet import require_epanet
+from pyomo_wdn.io.inp import read_inp
+from pyomo_wdn.network.network import Network
+from pyomo_wdn.network.units import parse_pressure
+from pyomo_wdn.report.pictures import picture_format
+from pyomo_wdn.report.result import TABLES
+
+_INPUTS = (
+    *("network", "start", "catalogue", "pipes", "valves", "new_pipes", "flow_limits"),
+    *("min_pressure", "max_pressure", "service_pressure"),
+)
+# Updating the network's own file, or the result that was the start, is a reasonable wish.
+_UPDATES = {"--write-inp": "network", "--json": "start"}
+
+
+def check_outputs(arguments: Any) -> None:
+    given = vars(arguments)
+    outputs = [
+        (f"--{key.replace('_', '-')}", Path(given[key]))
+        for key in ("json", "write_inp", "plot")
+        if given.get(key)
+    ]
+    for _, path in outputs:
+        if path.is_dir() or not path.parent.is_dir():
+            cause = "it is a folder" if path.is_dir() else "its folder does not exist"
+            raise InputError(f"{path}: cannot write the file: {cause}")
+    if arguments.plot:
+        picture_format(arguments.plot)
+    if folder := arguments.csv and Path(arguments.csv):
+        if not (folder.is_dir() or (folder.parent.is_dir() and not folder.exists())):
+            raise InputError(f"{folder}: --csv needs a folder, or a new name in one")
+        outputs += [("--csv", folder / f"{name}.csv") for name in TABLES]
+    taken = [(key, os.path.realpath(given[key])) for key in _INPUTS if given.get(key)]
+    if "folder" in given and Path(arguments.folder).is_dir():
+        names = ("sources.csv", "links.csv", "demands.csv")
+        files = (file for file in Path(arguments.folder).iterdir() if file.name.lower() in names)
+        taken += [("folder", os.path.realpath(file)) for file in files]
+    for flag, path in outputs:
+        if os.path.realpath(path) in (other for key, other in taken if key != _UPDATES.get(flag)):
+            raise InputError(f"{path}: {flag} would overwrite another of this command's files")
+        taken.append((flag, os.path.realpath(path)))
+
+
+def read_network(arguments: Any) -> Network:
+    check_outputs(arguments)
+    if arguments.verify:
+        require_epanet()
+    return read_inp(arguments.network)
+
+
+def read_hours(arguments: Any, network: Network) -> list[float]:
+    """With `all`, each pattern step of the run, but not a last that repeats the first."""
+    if arguments.hours is not None:
+        return list(arguments.hours)
+    options = network.options
+    step = options.pattern_step or 3600.0
+    cycle = step * max(map(len, network.patterns.values()), default=1)
+    times = np.arange(0, (options.duration or cycle - step) + 1, step)
+    if len(times) > 1 and times[-1] % cycle == 0:
+        times = times[:-1]
+    return list((times / 3600).tolist())
+
+
+def read_limit(text: str | None, flag: str, network: Network) -> float | dict[str, float] | None:
+    if text is None:
+        return None
+    try:
+        return parse_pressure(text)
+    except InputError as error:
+        if not (Path(text).exists() or text.lower().endswith((".csv", ".txt", ".tsv"))):
+            raise InputError(f"{flag}: {error}; nor is there such a file") from None
+    return tables.read_pressures(text, network)
+
+
+def water_arguments(arguments: Any, network: Network) -> dict[str, Any]:
+    return {
+        "hours": read_hours(arguments, network),
+        "min_pressure": read_limit(arguments.min_pressure, "--min-pressure", network),
+        "max_pressure": read_limit(arguments.max_pressure, "--max-pressure", network),
+        "max_velocity": arguments.max_velocity,
+    }

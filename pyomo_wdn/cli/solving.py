@@ -1,0 +1,116 @@
+"""Running the chosen solver, and delivering what it found."""
+
+import sys
+from typing import Any
+
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
+
+from pyomo_wdn.diagnosis import explain
+from pyomo_wdn.errors import BackendError, InputError
+from pyomo_wdn.report.result import Result
+from pyomo_wdn.report.stored import read_solution
+from pyomo_wdn.report.summary import Status, Summary, last_summary
+from pyomo_wdn.solvers.base import Solver
+from pyomo_wdn.terminal import printable
+
+NO_SOLUTION = 3
+_EXPLAINING = 30.0  # seconds at most
+
+
+def solve(model: Any, arguments: Any, flags: dict[str, tuple[str, Any]]) -> Any:
+    """Load the chosen solver's solution and return its results, or report that it has none.
+
+    `flags` holds, by flag, a solver's option and its value or None.
+    """
+    import pyomo.environ  # noqa: F401 (registers other solvers)
+
+    name = arguments.solver
+    if name not in SolverFactory:
+        raise InputError(f"--solver: {name!r} is not one of {', '.join(sorted(SolverFactory))}")
+    solver = SolverFactory(name)
+    if not solver.available():
+        raise BackendError(f"the solver {name} is not installed")
+    given = {"rel_gap": arguments.gap} if "rel_gap" in solver.config and "gap" in arguments else {}
+    if name.startswith("scip"):
+        # SCIP keeps the interpreter's lock, so a long log fills Pyomo's pipe and it waits forever.
+        given["solver_options"] = {"display/verblevel": 0}
+    shared = {"--seed": ("seed", arguments.seed), "--workers": ("threads", arguments.workers)}
+    for flag, (option, setting) in (shared | flags).items():
+        if setting is not None:
+            if option not in solver.config:
+                raise InputError(f"{flag}: the solver {name} has no {option}")
+            given[option] = setting
+    if arguments.start:
+        _start(model, arguments.start)
+    try:
+        results = solver.solve(
+            model,
+            tee=not arguments.quiet,
+            time_limit=arguments.time_limit,
+            load_solutions=False,
+            raise_exception_on_nonoptimal_result=False,
+            **given,
+        )
+    except Exception as error:  # other solvers refuse a model with errors of their own kinds
+        if isinstance(solver, Solver):
+            raise
+        raise BackendError(f"the solver {name} failed: {error}") from None
+    if not isinstance(solver, Solver):
+        last_summary[model] = _foreign_summary(results)
+    if (summary := last_summary[model]).failed:
+        fail(summary, arguments)
+        if summary.stop != "interrupted" and arguments.time_limit != 0:
+            seconds = min(max(arguments.time_limit or _EXPLAINING, 5), _EXPLAINING)
+            if (cause := explain(model, seconds)) not in summary.message:
+                print(cause, file=sys.stderr)
+        return None
+    results.solution_loader.load_vars()
+    if not arguments.quiet:
+        print()
+    return results
+
+
+def _foreign_summary(results: Any) -> Summary:
+    status: Status = "no_solution"
+    bound = results.objective_bound
+    if results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible):
+        proven = results.solution_status == SolutionStatus.optimal and bound is not None
+        status = "optimal" if proven else "feasible"
+    elif results.termination_condition == TerminationCondition.provenInfeasible:
+        status = "infeasible"
+    objective = results.incumbent_objective if status in ("optimal", "feasible") else None
+    bound = bound if bound is not None and abs(bound) < 1e20 else None
+    return Summary(status, objective=objective, bound=bound, seconds=results.timing_info.wall_time)
+
+
+def fail(summary: Summary, arguments: Any) -> int:
+    if arguments.json:
+        Result(summary).to_json(arguments.json)
+    print(printable(f"pyomo-wdn: {summary}"), file=sys.stderr)
+    return NO_SOLUTION
+
+
+def deliver(found: Any, arguments: Any) -> None:
+    """Write a result to the files that were asked for, and print it."""
+    try:
+        for path, write in (
+            (arguments.json, found.to_json),
+            (arguments.csv, found.to_csv),
+            (vars(arguments).get("write_inp"), getattr(found, "write_inp", None)),
+            (arguments.plot, found.plot),
+        ):
+            if path and write:
+                write(path)
+    finally:  # a file that cannot be written must not cost the result
+        if not arguments.quiet:
+            print(found)
+
+
+def _start(model: Any, path: str) -> None:
+    """From a front, the start is its middle point."""
+    stored = read_solution(path)
+    try:
+        stored.start(model, len(stored.points) // 2 if len(stored.points) else None)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -1,0 +1,95 @@
+"""Why a model has no solution, in an engineer's words."""
+
+from math import inf
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from pyomo.core import value
+
+from pyomo_wdn.algebra.translation import Translation, breach
+from pyomo_wdn.blocks.supply import supply_networks
+from pyomo_wdn.diagnosis.generous import simulate_generously
+from pyomo_wdn.diagnosis.limits import Limit
+from pyomo_wdn.diagnosis.trials import TOLERANCE, Trials
+from pyomo_wdn.errors import InputError
+from pyomo_wdn.network.graph import listing
+from pyomo_wdn.solvers.run import Run
+from pyomo_wdn.solvers.soh.diagnosis import causes
+from pyomo_wdn.terminal import bar, printable
+
+__all__ = ["explain"]
+
+_LISTED = 5
+
+
+def explain(model: Any, time_limit: float = 30) -> str:
+    """Which limits and constraints of a model conflict, and by how much. The model is unchanged.
+
+    A conflict is proven unless the text says otherwise. More time can narrow it to fewer limits.
+    """
+    if not (isinstance(time_limit, Real) and 0 < float(time_limit) < inf):
+        raise InputError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
+    run = Run(time_limit)
+    with run.running(), np.errstate(all="ignore"), bar("looking for the cause") as shown:
+        plain = [text for s in supply_networks(model) if (text := causes(s, run.remaining / 2))]
+        lines = plain or _lines(Trials(model, run, shown), time_limit)
+    return printable("\n".join(lines))
+
+
+def _lines(trials: Trials, seconds: float) -> list[str]:
+    run, limits = trials.run, trials.limits
+    if contradiction := Translation(trials.model).contradiction:
+        return [contradiction]
+    design, failure = simulate_generously(trials.model) or (None, "")
+    missed = []
+    if design is not None and not failure:
+        # Those with the most room are the first to be left out of a conflict.
+        limits = sorted(limits, key=lambda x: (x.own, 0 if x.own else -value(x.row.slack())))
+        missed = [x for x in limits if not x.own and breach(x.row) > TOLERANCE][::-1]
+    short = [x for x in missed if not design or x.row.parent_component().local_name == "floor"]
+    facts = [failure] if failure else _missed(short, design or "")
+    if short and (not design or trials.can_meet(short[:1], seconds / 5) is False):
+        return facts
+    started = run.elapsed
+    verdict = trials.can_meet(limits, seconds / 2)
+    if verdict:
+        return ["the model has a solution"]
+    if verdict is None:
+        return [*facts, f"no conflict could be proven in {run.elapsed:.3g} s"]
+    each = 1 + 3 * (run.elapsed - started)
+    conflict, least = trials.narrowed(limits, each, (run.elapsed + seconds) / 2)
+    if not conflict:
+        return facts or ["the equations, bounds and fixed variables contradict each other"]
+    return _conflict(trials, conflict, least)
+
+
+def _missed(limits: list[Limit], design: str) -> list[str]:
+    """A line for each of the worst, in the states that the model holds."""
+    worst: dict[str, Limit] = {}
+    for limit in limits:
+        worst.setdefault(limit.subject, limit)
+    lines = [
+        x.shortfall(1 if x.row.uslack() < 0 else -1, -x.row.slack(), design) for x in worst.values()
+    ]
+    others = [limit.name for limit in worst.values()][_LISTED:]
+    return lines[:_LISTED] + ([f"limits are also missed at {listing(others)}"] if others else [])
+
+
+def _conflict(trials: Trials, conflict: list[Limit], least: bool) -> list[str]:
+    """How far the most suspect limit must give, and what it conflicts with."""
+    *others, pivot = conflict
+    first = f"{pivot.subject}{pivot.when} cannot be kept within its limit"
+    # Giving way this far mends the whole model, unless it has another conflict too.
+    choices = [([x for x in trials.limits if x is not pivot], ", if all other limits hold")]
+    for kept, condition in [*choices[: bool(others)], (others, "")]:
+        if found := trials.excess(pivot, kept, 0.7 * trials.run.remaining):
+            first = pivot.shortfall(*found, condition)
+            break
+    groups: dict[str, dict[str, None]] = {}
+    for limit in others[::-1]:
+        groups.setdefault(limit.heading, {})[limit.name] = None
+    lines = [f"  {heading}: {listing(names)}" for heading, names in groups.items()]
+    more = [f"  and {len(lines) - 10} more groups of limits"] if len(lines) > 10 else []
+    title = ["it conflicts with:" if least else "it conflicts with some or all of:"]
+    return [first, *title[: bool(others)], *lines[:10], *more]

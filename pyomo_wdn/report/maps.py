@@ -1,0 +1,187 @@
+"""Maps of a network, coloured by node or by diameter, with the design marked."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pyomo_wdn.arrays import Floats, Ints
+from pyomo_wdn.errors import InputError
+from pyomo_wdn.network.graph import Graph
+from pyomo_wdn.network.network import Network
+from pyomo_wdn.network.supply import SupplySystem
+from pyomo_wdn.report.design import Design
+from pyomo_wdn.report.layout import layout
+from pyomo_wdn.report.pictures import Panel, literal
+
+_NAMED = 40  # the most nodes, or marks of one kind, that get their IDs
+_MARKS = {  # marker, colour, and whether they are named
+    "pump": ("^", "0.25", False),
+    "valve": ("D", "0.55", False),
+    "set valve": ("D", "#e67e22", True),
+    "new valve": ("D", "#d62728", True),
+    "installed pipe": ("P", "#d62728", True),
+}
+
+
+@dataclass
+class Plan:
+    """What a map shows whatever its colours. `marks` and `closed` hold positions of links."""
+
+    nodes: list[str]
+    links: list[str]
+    start: Ints
+    end: Ints
+    lengths: Floats
+    coordinates: dict[str, tuple[float, float]]
+    sources: list[int]
+    marks: dict[str, list[int]] = field(default_factory=dict)
+    closed: list[int] = field(default_factory=list)
+
+    @classmethod
+    def of_water(cls, network: Network, design: Design) -> "Plan":
+        graph, links = Graph.of(network), network.links
+        at = {name: i for i, name in enumerate(links)}
+        decided, candidates = design.valves or {}, design.candidates or {}
+        closed = [name for name, link in links.items() if link.status == "closed"]
+        closed += [name for name, built in candidates.items() if not built]
+        closed += [name for name, s in (design.diameters or {}).items() if not s[0].diameter]
+        marks = {
+            "pump": list(network.pumps),
+            "valve": [name for name in network.valves if name not in decided],
+            "set valve": [name for name in decided if name not in design.placed],
+            "new valve": [name for name in decided if name in design.placed],
+            "installed pipe": [name for name, built in candidates.items() if built],
+        }
+        return cls(
+            *(graph.nodes, graph.links, graph.start, graph.end),
+            np.array([getattr(link, "length", 0.0) for link in links.values()]),
+            network.coordinates,
+            list(range(graph.junction_count, len(graph.nodes))),
+            {kind: [at[name] for name in names] for kind, names in marks.items() if names},
+            [at[name] for name in closed],
+        )
+
+    @classmethod
+    def of_supply(cls, system: SupplySystem, flow: Floats) -> "Plan":
+        at = {name: i for i, name in enumerate(system.nodes)}
+        ends = np.array([(at[x.start], at[x.end]) for x in system.links.values()], int)
+        start, end = ends.reshape(-1, 2).T
+        sources = sorted({at[source.node] for source in system.sources.values()})
+        idle = np.flatnonzero(~(flow > 0).any(axis=1)).tolist()
+        return cls(
+            list(at), list(system.links), start, end, np.ones(len(end)), {}, sources, {}, idle
+        )
+
+    @cached_property
+    def points(self) -> Floats:
+        known = np.array([self.coordinates.get(name, (np.nan, np.nan)) for name in self.nodes])
+        return layout(self.start, self.end, self.lengths, known.astype(float))
+
+    @cached_property
+    def paths(self) -> Floats:
+        """By link, its start, middle and end. Parallel links bend apart."""
+        pairs = np.sort([self.start, self.end], axis=0).T
+        seen: Counter[tuple[int, int]] = Counter()
+        rank = np.zeros(len(pairs))
+        for i, pair in enumerate(map(tuple, pairs.tolist())):
+            rank[i], seen[pair] = seen[pair], seen[pair] + 1
+        first, last = self.points[pairs[:, 0]], self.points[pairs[:, 1]]
+        bend = 0.12 * np.ceil(rank / 2) * (-1) ** rank
+        middle = (first + last) / 2 + bend[:, None] * (last - first)[:, ::-1] * [1, -1]
+        return np.stack([first, middle, last], axis=1)
+
+    @property
+    def _scale(self) -> float:
+        """Of lines and dots, which must shrink on a crowded map."""
+        return float(np.clip((60 / len(self.nodes)) ** 0.35, 0.2, 1.0))
+
+    def by_node(
+        self, columns: dict[str, Floats], periods: list[str], period: int | None, extreme: str
+    ) -> list[Panel]:
+        """A panel for each quantity, in one period or at its "lowest" or "highest"."""
+        if period is not None and period not in range(len(periods)):
+            raise InputError(f"the periods are 0 to {len(periods) - 1}, not {period!r}")
+        panels: list[Panel] = []
+        for name, values in columns.items():
+            if period is None and len(periods) > 1:
+                shown = (np.fmin if extreme == "lowest" else np.fmax).reduce(values, axis=1)
+                title = f"{extreme} {name} of {len(periods)} periods"
+            else:
+                shown, title = values[:, period or 0], f"{name}, {periods[period or 0]}"
+            panels.append(partial(self._draw_nodes, shown, title))
+        return panels
+
+    def by_diameter(self, diameters: Floats) -> list[Panel]:
+        return [partial(self._draw_diameters, 1000 * diameters)]
+
+    def _draw_nodes(self, values: Floats, title: str, axes: Any) -> None:
+        self._draw_links(axes, colors="0.7", linewidths=1.6 * self._scale)
+        x, y = self.points[: len(values)].T
+        dots = axes.scatter(x, y, 70 * self._scale**2, values, linewidths=0, zorder=3)
+        self._finish(axes, dots, title)
+
+    def _draw_diameters(self, millimetres: Floats, axes: Any) -> None:
+        millimetres = np.where(millimetres > 0, millimetres, np.nan)
+        shown = np.delete(millimetres, self.closed)
+        share = np.nan_to_num(shown / np.fmax.reduce(shown, initial=1e-9), nan=0.2)
+        lines = self._draw_links(axes, array=shown, linewidths=(1.2 + 5 * share) * self._scale)
+        lines.set_cmap(lines.get_cmap().reversed().with_extremes(bad="0.5"))
+        axes.scatter(*self.points.T, 14 * self._scale**3, "0.2", linewidths=0, zorder=3)
+        self._finish(axes, lines, "diameter (mm)")
+
+    def _draw_links(self, axes: Any, **style: Any) -> Any:
+        from matplotlib.collections import LineCollection
+
+        if self.closed:
+            paths, width = list(self.paths[self.closed]), 1.2 * self._scale
+            dotted = {
+                "colors": "0.6",
+                "linestyles": ":",
+                "linewidths": width,
+                "label": "not in use",
+            }
+            axes.add_collection(LineCollection(paths, **dotted))  # type: ignore[arg-type]
+        paths = list(np.delete(self.paths, self.closed, axis=0))
+        return axes.add_collection(LineCollection(paths, capstyle="round", **style))
+
+    def _finish(self, axes: Any, coloured: Any, title: str) -> None:
+        size, sources = 45 + 90 * self._scale**2, self.points[self.sources]
+        axes.scatter(*sources.T, size, "none", "s", edgecolors="k", label="source", zorder=4)
+        for kind, links in self.marks.items():
+            (marker, colour, named), places = _MARKS[kind], self.paths[links, 1]
+            area = 70 if named else 0.4 * size
+            axes.scatter(*places.T, area, colour, marker, edgecolors="w", label=kind, zorder=5)
+            if named:
+                self._name(axes, [self.links[i] for i in links], places, colour, -1)
+        named_nodes = range(len(self.nodes)) if len(self.nodes) <= _NAMED else self.sources
+        self._name(axes, [self.nodes[i] for i in named_nodes], self.points[named_nodes], "0.15", 1)
+        axes.set_aspect("equal", "datalim")
+        axes.margins(0.07)
+        axes.set_axis_off()
+        axes.set_title(literal(title[:1].upper() + title[1:], 60))
+        axes.figure.colorbar(coloured, ax=axes, shrink=0.75, pad=0.01).formatter.set_useOffset(
+            False
+        )
+        axes.legend(
+            loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False, fontsize="small"
+        )
+
+    @staticmethod
+    def _name(axes: Any, names: list[str], places: Floats, colour: str, side: int) -> None:
+        from matplotlib.patheffects import withStroke
+
+        for name, place in zip(names, places, strict=True) if len(names) <= _NAMED else ():
+            axes.annotate(
+                literal(name),
+                place,
+                (6, 8 * side),
+                textcoords="offset points",
+                va="center",
+                color=colour,
+                fontsize=8,
+                path_effects=[withStroke(linewidth=2, foreground="w")],
+                zorder=6,
+            )

@@ -1,0 +1,147 @@
+"""A search that lends some of its open nodes to workers, round by round.
+
+Rounds are measured in LP solves and merged in order, so a run repeats with the same seed and the
+same number of workers. A lent node keeps its bound here until its subtree comes back.
+"""
+
+import heapq
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pyomo_wdn.algebra.relaxation import Relaxed
+from pyomo_wdn.arrays import Floats
+from pyomo_wdn.solvers.heuristics import Heuristics
+from pyomo_wdn.solvers.problem import Detached
+from pyomo_wdn.solvers.spatial.node import Target
+from pyomo_wdn.solvers.spatial.search import Methods, Node, Search
+from pyomo_wdn.solvers.workers import Clock, Job
+
+FIRST_ROUND, LONGEST_ROUND = 30, 400  # LP solves
+LENT = 40  # the most nodes for one worker in one round
+
+
+@dataclass
+class Subtrees:
+    """What became of lent nodes. Whatever is not `open` costs at least `proven`."""
+
+    open: list[Node]
+    proven: float
+    points: list[Floats]
+    nodes: int
+    solves: int
+    experience: list[Floats]
+
+
+class SharedSearch(Search):
+    """It works on too, and keeps the heuristics, which need the model's networks."""
+
+    def __init__(self, target: Target, methods: Methods, heuristics: Heuristics) -> None:
+        super().__init__(target, methods, heuristics)
+        self._loans: list[tuple[list[Node], Job[Subtrees]]] = []
+        self._due = 0.0
+
+    @property
+    def bound(self) -> float:
+        return min([super().bound, *(nodes[0].bound for nodes, _ in self._loans)])
+
+    @property
+    def finished(self) -> bool:
+        return self.unbounded or (super().finished and not self._loans)
+
+    def step(self) -> None:
+        if super().finished or self.solves + self.heuristics.work >= self._due:
+            self._collect()
+        if not self._loans:
+            self._lend()
+        if not super().finished:
+            super().step()
+
+    def _lend(self) -> None:
+        """Deal out the best nodes like cards, so that all work on the same part of the bound."""
+        workers = self.task.run.workers
+        hands = min(max(workers.count, 2), len(self.open) // 2)
+        if hands < 2 or self.dive:
+            return
+        best = [heapq.heappop(self.open) for _ in range(min(len(self.open), LENT * hands))]
+        lendable = [node for node in best if self._can_lend(node)]
+        solves = min(FIRST_ROUND + self.solves // 10, LONGEST_ROUND)
+        self._due = self.solves + self.heuristics.work + solves
+        target, experience = self.target, self.bounding.branching.experience
+        explore = partial(
+            _explore,
+            self.task.detached(),
+            (target.rel_gap, target.abs_gap, target.cutoff),
+            replace(self.methods, heuristics=False),
+            experience,
+            solves,
+        )
+        for nodes in filter(None, (lendable[k::hands] for k in range(1, hands))):
+            self._loans.append((nodes, workers.submit(partial(explore, nodes))))
+        lent = {id(node) for nodes, _ in self._loans for node in nodes}
+        self._reopen([node for node in best if id(node) not in lent])
+
+    def _can_lend(self, node: Node) -> bool:
+        """Periods that have come apart are searched here, each on its own."""
+        if node.parts or node.bound == -np.inf:
+            return False
+        box = node.side.apply(node.box) if node.side else node.box
+        integer = self.program.integer
+        return bool(not integer.any() or (box.lower < box.upper)[integer].any())
+
+    def _reopen(self, nodes: list[Node]) -> None:
+        for node in nodes:
+            heapq.heappush(self.open, node)
+
+    def _collect(self) -> None:
+        while self._loans:
+            nodes, job = self._loans[0]
+            if (found := self.task.run.workers.result(job)) is not None:
+                for x in found.points:
+                    if not self.task.offer(x) and self.methods.heuristics:
+                        self.heuristics.try_integers(x)
+                self.target.proven = min(self.target.proven, found.proven)
+                self.nodes += found.nodes
+                self._nested_solves += found.solves
+                self.bounding.branching.learn(found.experience)
+                nodes = [replace(node, order=-next(self._order)) for node in found.open]
+            self._reopen(nodes)
+            del self._loans[0]
+
+
+class _Borrower(Search):
+    """It cannot simulate, so it keeps the best design whose LP point fell short."""
+
+    design: Floats | None = None
+
+    def _find_solutions(self, relaxed: Relaxed) -> None:
+        assert relaxed.x is not None
+        if self._is_whole(relaxed.x) and not self.task.offer(relaxed.x) and self.design is None:
+            self.design = relaxed.x if self.program.integer.any() else None
+
+
+def _explore(
+    detached: Detached,
+    goal: tuple[float, float, float],
+    methods: Methods,
+    experience: list[Floats],
+    solves: int,
+    nodes: list[Node],
+    clock: Clock,
+) -> Subtrees:
+    task = detached.attach(clock)
+    search = _Borrower(Target(task, *goal), methods, Heuristics(task), nested=True)
+    branching = search.bounding.branching
+    branching.learn(experience)
+    search.open = sorted(replace(node, order=k) for k, node in enumerate(nodes, 1))
+    while not (search.finished or task.run.over() or search.solves >= solves):
+        search.step()
+    return Subtrees(
+        [*search.open, *search.dive],
+        -np.inf if search.unbounded else min(search.target.proven, task.value),
+        [x for x in (task.best, search.design) if x is not None],
+        search.nodes,
+        search.solves,
+        [now - before for now, before in zip(branching.experience, experience, strict=True)],
+    )
