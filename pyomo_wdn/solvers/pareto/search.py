@@ -6,7 +6,7 @@ node is worked on until all are narrower than epsilon; those left are the lower 
 
 import heapq
 from dataclasses import dataclass, replace
-from itertools import count, islice
+from itertools import chain, count
 
 import numpy as np
 from scipy import sparse
@@ -178,10 +178,15 @@ class ParetoSearch:
         for _ in range(8):
             version, x = archive.version, critical.relaxed.x
             cheap = upper.heuristics.settled or not archive.solutions
-            if cheap or upper.heuristics.work <= self.solves + 2000:
+            if affordable := cheap or upper.heuristics.work <= self.solves + 2000:
                 upper.from_neighbours(critical.bound)
-                if x is not None and archive.version == version:
-                    upper.towards(critical.bound, x)
+            # No split can close a gap that is due to a missing solution of the LP's own design.
+            if (
+                x is not None
+                and archive.version == version
+                and (affordable or self._is_whole(critical.relaxed))
+            ):
+                upper.towards(critical.bound, x)
             if archive.version == version:
                 break
             if (again := self._bound(node)) is None:
@@ -262,16 +267,18 @@ class ParetoSearch:
     def _branch(self, node: Node, critical: Critical) -> None:
         """Split where the relaxation errs most, as priced at the widest upper bound."""
         branching, excess = self.lower.bounding.branching, self._excess(critical)
-        splits = [
-            sides for _, sides in islice(branching.splits(node.box, critical.relaxed, excess), 40)
-        ]
+        splits = (sides for _, sides in branching.splits(node.box, critical.relaxed, excess))
+        split = next(splits, None)
+        if split is None:
+            return self.stuck.append(node)
         # Among many small errors, one split of a flow achieves less than deciding on an asset.
         if self.lower.task.program.switched.any() and critical.relaxed.x is not None:
             errors = branching.spatial_errors(node.box, critical.relaxed, excess)
-            if errors.max() < 0.3 * excess:
-                splits.sort(key=lambda sides: not self.lower.integer[sides[0].columns].all())
-        if not splits:
-            return self.stuck.append(node)
+            if self.by_period or errors.max() < 0.3 * excess:
+                integer = self.lower.integer
+                assets = (s for s in chain([split], splits) if integer[s[0].columns].all())
+                undecided = branching.open_integer(node.box, critical.relaxed.x)
+                split = next(assets, None) or (self.by_period and undecided) or split
         aim = (critical.bound, critical.width) if np.isfinite(critical.width) else None
-        for side in sorted(splits[0], key=lambda side: -side.weight):
+        for side in sorted(split, key=lambda side: -side.weight):
             self._push(replace(node, side=side, aim=aim, depth=node.depth + 1))

@@ -10,7 +10,7 @@ between them. So each excess load q · max(c − τ, 0) is linear in those flows
 Unlike tracking each source's water, this knows that what a limit has forced to mix stays mixed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
@@ -39,7 +39,12 @@ def graded_bound(pools: Pools, levels: int, seconds: float) -> Graded:
     scale = abs(pools.cost).max(initial=0.0) or 1.0
     cost = np.pad(pools.cost / scale, (0, len(lp.lower) - size))
     backend, deadline = open_backend("highs"), perf_counter() + seconds
-    backend.load(lp)
+    # The periods are solved far sooner apart, and then few pivots bring in the rows they share.
+    shared = np.isin(np.arange(len(lp.row_lower)), range(pools.count, pools.matrix.shape[0]))
+    free = np.where(shared, np.inf, 0.0)
+    backend.load(replace(lp, row_lower=lp.row_lower - free, row_upper=lp.row_upper + free))
+    solved = backend.minimise(cost, seconds / 2).status == "optimal"
+    backend.load(lp, backend.basis() if solved else None)
     for afresh in (False, True):
         answer = backend.minimise(cost, deadline - perf_counter(), afresh)
         if answer.status == "infeasible" and lp.refutes(answer.duals):

@@ -142,6 +142,15 @@ class Branching:
             )
         return None
 
+    def open_integer(self, box: Box, x: Floats) -> Split | None:
+        """A split of the integer that is furthest above its lower bound, if one is still free."""
+        free = np.flatnonzero(self.program.integer & (box.lower < box.upper))
+        if not len(free):
+            return None
+        column = int(free[(x - box.lower)[free].argmax()])
+        at = min(np.round(x[column]), box.upper[column] - 1)
+        return self._halves(column, at, 0, np.zeros(2))
+
     def _splittable(self, box: Box) -> Bools:
         size = abs(np.clip(0.0, box.lower, box.upper))
         floor = 1e-9 * np.maximum(size, np.minimum(self.root_width, 1.0) * 1e-3)
