@@ -99,7 +99,7 @@ def sizing(plain: Plain, catalogue: wdn.Catalogue, form: str, split: bool = Fals
             q, (drop, *reach) = m.flow[name, t], plain.drop(name, t)
             most = np.array([plain.capacity(name, t, d) for d in catalogue.diameters]).T.tolist()
             q.bounds = -max(most[1]), max(most[0])
-            if not split:
+            if plain.max_velocity and not split:  # without that limit, these rows only slow SCIP
                 m.rows.add(q <= sum(c * v for c, v in zip(most[0], y, strict=True)))
                 m.rows.add(-q <= sum(c * v for c, v in zip(most[1], y, strict=True)))
             if form == "resistance":

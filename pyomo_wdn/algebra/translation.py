@@ -67,6 +67,7 @@ class Translation:
         self.variables: list[Any] = []
         self.contradiction: str | None = None
         self._index: dict[int, int | None] = {}
+        self._bounds: dict[tuple[int, int, int], tuple[float, float]] = {}
         self._columns = Columns()
         self._origin: dict[int, Any] = {}
         self._zeros = hints.zeros if hints else ()
@@ -78,7 +79,11 @@ class Translation:
     def _visit(self, variable: Any) -> int | None:
         key = id(variable)
         if key not in self._index:
-            lower, upper = stated_bounds(variable)
+            # Many variables may share one bound that is costly to evaluate.
+            shared = id(variable._lb), id(variable._ub), id(variable._domain)
+            if shared not in self._bounds:
+                self._bounds[shared] = stated_bounds(variable)
+            lower, upper = self._bounds[shared]
             integer = variable.is_integer()
             if not (integer or variable.is_continuous()):
                 raise Unsupported(f"the domain of {variable.name} is neither real nor integer")

@@ -144,15 +144,17 @@ class Stepper:
         return None
 
 
-def wander(problem: Approximation, random: np.random.Generator, remaining: Clock) -> Floats:
-    """A random start. The first LP forgets most of a random point, so a few steps with random
-    costs carry it to another valley."""
+def wander(
+    problem: Approximation, random: np.random.Generator, remaining: Clock
+) -> tuple[Floats, Bools | None]:
+    """A random start, with its basis. The first LP forgets most of a random point, so a few steps
+    with random costs carry it to another valley."""
     stepper, z = Stepper(problem, remaining), problem.random_point(random)
     stepper.noise[problem.compared] = 0.3 * random.exponential(size=len(problem.compared)) ** 2
     for _ in range(3):
         if found := stepper.enter(z, np.full(len(z), np.inf), 10.0):
             z = found[0]
-    return z
+    return z, stepper.basis
 
 
 def descend(
@@ -162,13 +164,17 @@ def descend(
     remaining: Clock,
     reach: float = 1.0,
     weight: float = _WEIGHTS[0],
+    basis: Bools | None = None,
+    roughness: float = 1.0,
 ) -> Descent:
     """Go from z, which need not meet any row, to a local optimum. `reach` scales the first moves.
 
     Each variable has its own move limit, which halves when it turns back. No step is rejected as
-    a whole, so the number of steps hardly grows with the number of periods.
+    a whole, so the number of steps hardly grows with the number of periods. `roughness` scales the
+    progress that counts as a stall.
     """
     stepper, descent = Stepper(problem, remaining), Descent(z)
+    stepper.basis = basis
     visited, steps = Visited(problem.compared, 1e-6), descent.steps
     widest = radius = reach * problem.span
     last_move, wetness, finishing = np.zeros(len(z)), 0.1 * reach, 0
@@ -186,7 +192,9 @@ def descend(
         descent.record(z, now)
 
         merits = [step.cost + price * step.breach for step in steps[-3:]]
-        stalled = visited.again(z) or (len(steps) > 2 and np.ptp(merits) <= _STALL * abs(now.cost))
+        stalled = visited.again(z) or (
+            len(steps) > 2 and np.ptp(merits) <= roughness * _STALL * abs(now.cost)
+        )
         stalled &= not (wetness and problem.trickle.any())
         stalled |= len(steps) >= iterations - _FINISHING > 0
         # Where the LP itself leaves the breach, only a dearer penalty can remove it.

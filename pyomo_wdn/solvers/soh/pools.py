@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_wdn.arrays import Bools, Floats, Ints
+from pyomo_wdn.network.graph import components
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,12 @@ class Pools:
     @property
     def feeds(self) -> slice:
         return slice(len(self.start), len(self.start) + len(self.fed))
+
+    def parts(self) -> Ints:
+        """For each outlet and feed, the number of its period, or of a separate network in that."""
+        inner = self.end >= 0
+        label = components(self.count, self.start[inner], self.end[inner])
+        return np.unique(label[np.concatenate([self.start, self.fed])], return_inverse=True)[1]
 
     def ranges(self, solute: Solute, limited: bool = True) -> tuple[Floats, Floats]:
         """The least and greatest concentration of any sources' water in each outlet."""

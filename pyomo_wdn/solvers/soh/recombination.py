@@ -9,7 +9,6 @@ from scipy import sparse
 
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.backends.linear import LinearProgram, open_backend
-from pyomo_wdn.network.graph import components
 from pyomo_wdn.solvers.soh.descent import Descent
 from pyomo_wdn.solvers.soh.pools import Pools, ones
 
@@ -17,12 +16,10 @@ from pyomo_wdn.solvers.soh.pools import Pools, ones
 def recombine(pools: Pools, descents: list[Descent], seconds: float) -> Floats | None:
     """The cheapest mix of feasible descents, part by part. None unless it beats them all."""
     feasible = [descent for descent in descents if descent.cost < np.inf]
-    inner, size, water = pools.end >= 0, len(pools.cost), np.arange(pools.feeds.stop)
-    label = components(pools.count, pools.start[inner], pools.end[inner])
-    names, part = np.unique(label[np.concatenate([pools.start, pools.fed])], return_inverse=True)
-    if len(feasible) < 2 or len(names) < 2:
+    size, water, part = len(pools.cost), np.arange(pools.feeds.stop), pools.parts()
+    parts, others = int(part.max(initial=0)) + 1, np.arange(len(water), size)
+    if len(feasible) < 2 or parts < 2:
         return None
-    parts, others = len(names), np.arange(len(water), size)
     # The LP's columns weigh each descent in each part, and then are the model's other variables.
     blocks = [sparse.csr_array((d.point[water], (water, part)), (size, parts)) for d in feasible]
     blocks.append(ones(others, others - len(water), (size, len(others))))

@@ -99,6 +99,8 @@ class MultiStart:
         least = min((descent.cost for descent in descents), default=np.inf)
         if not (self._closes(least) or self.run.over()):
             mix = recombine(reduction.pools, descents, self.run.remaining)
+            if mix is None and least < np.inf:
+                mix = min(descents, key=lambda descent: descent.cost).point
             if mix is not None:
                 start = replace(starts[0], point=mix, close=True)
                 descents.append(self._note(method(start, self.run.clock), "their mix"))

@@ -29,15 +29,18 @@ def descend_pools(pools: Pools, start: Start, remaining: Clock) -> Descent:
     """The start and the result are in the pools' variables."""
     with np.errstate(all="ignore"):
         problem, random = Recursion(pools, start.tolerance), np.random.default_rng(start.seed)
+        # One of many periods is always still creeping, and the starts' mix is polished anyway.
+        roughness = 1.0 if start.close else (1 + pools.parts().max(initial=0)) ** 0.6
         if start.point is not None:
             z, (reach, weight) = (
                 problem.settle(start.point),
                 (0.1, 30.0) if start.close else (1.0, 3.0),
             )
-            return descend(problem, z, start.iterations, remaining, reach, weight)
+            return descend(problem, z, start.iterations, remaining, reach, weight, None, roughness)
         # A cheap penalty lets a start slide anywhere; a dear one keeps it in its own valley.
-        z, weight = wander(problem, random, remaining), 10 ** random.uniform(0, 1.5)
-        return descend(problem, z, start.iterations, remaining, random.uniform(0.2, 1), weight)
+        (z, basis), weight = wander(problem, random, remaining), 10 ** random.uniform(0, 1.5)
+        reach = random.uniform(0.2, 1)
+        return descend(problem, z, start.iterations, remaining, reach, weight, basis, roughness)
 
 
 def descend_program(

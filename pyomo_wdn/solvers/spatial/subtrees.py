@@ -18,7 +18,8 @@ from pyomo_wdn.solvers.spatial.node import Target
 from pyomo_wdn.solvers.spatial.search import Methods, Node, Search
 from pyomo_wdn.solvers.workers import Clock, Job
 
-FIRST_ROUND, LONGEST_ROUND = 30, 400  # LP solves
+LONGEST_ROUND = 400  # LP solves
+ALONE = 500  # LP solves before the first loan, since short searches only lose by it
 LENT = 40  # the most nodes for one worker in one round
 
 
@@ -62,11 +63,11 @@ class SharedSearch(Search):
         """Deal out the best nodes like cards, so that all work on the same part of the bound."""
         workers = self.task.run.workers
         hands = min(max(workers.count, 2), len(self.open) // 2)
-        if hands < 2 or self.dive:
+        if hands < 2 or self.dive or self.solves < ALONE:
             return
         best = [heapq.heappop(self.open) for _ in range(min(len(self.open), LENT * hands))]
         lendable = [node for node in best if self._can_lend(node)]
-        solves = min(FIRST_ROUND + self.solves // 10, LONGEST_ROUND)
+        solves = min(20 + self.solves // 10, LONGEST_ROUND)
         self._due = self.solves + self.heuristics.work + solves
         target, experience = self.target, self.bounding.branching.experience
         explore = partial(
