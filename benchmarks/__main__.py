@@ -1,4 +1,4 @@
-"""Run the benchmarks one job at a time, and print their tables or put them into the manual."""
+"""Run the benchmarks one job at a time, and put their tables into the manual."""
 
 import argparse
 import importlib
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pyomo_wdn.io.text import write_atomically
 
-SUITES = ("sizing", "hydraulics", "valves", "pareto", "blending")
+SUITES = ("sizing", "sizing_large", "valves", "pareto", "blending", "hydraulics", "workers")
 ROOT = Path(__file__).resolve().parents[1]
 PAGE = ROOT / "docs" / "benchmarks.md"
 
@@ -20,7 +20,7 @@ def main() -> None:
     parser.add_argument(
         "--data", type=Path, default=default, help="the folder of reference networks"
     )
-    parser.add_argument("--write", action="store_true", help=f"update the tables in {PAGE.name}")
+    parser.add_argument("--print-only", action="store_true", help=f"leave {PAGE.name} as it is")
     arguments = parser.parse_args()
     for name in arguments.suites:
         if name not in SUITES:
@@ -31,12 +31,12 @@ def main() -> None:
             continue
         tables = importlib.import_module(f"benchmarks.{name}").run(arguments.data).strip()
         print(f"\n## {name}\n\n{tables}\n", flush=True)
-        if arguments.write:
+        if not arguments.print_only:
             opening, closing = f"<!-- {name} -->", f"<!-- end of {name} -->"
             before, _, after = re.split(
                 f"{opening}(.*){closing}", PAGE.read_text("utf-8"), flags=re.S
             )
-            write_atomically(PAGE, f"{before}{opening}\n{tables}\n{closing}{after}")
+            write_atomically(PAGE, f"{before}{opening}\n\n{tables}\n\n{closing}{after}")
 
 
 if __name__ == "__main__":

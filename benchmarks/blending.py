@@ -1,4 +1,4 @@
-"""`wdn.soh` beside multi-start Ipopt on Housh's Modena cases: python -m benchmarks.blending DATA"""
+"""`wdn.soh` beside multi-start Ipopt on Housh's Modena cases."""
 
 import subprocess
 import sys
@@ -182,16 +182,6 @@ def horizons(folder, lengths=(8, 16, 40, 80)):
     return table("Longer horizons, on one core", header, rows)
 
 
-def workers(folder, starts=48):
-    path = folder / "modena_8y"
-    runs = [timed(supply_blending(path), threads=threads, starts=starts) for threads in (1, 2)]
-    rows = [
-        [threads, repr(results.incumbent_objective), f"{wall:.2f}", f"{runs[0][1] / wall:.2f}"]
-        for threads, (results, wall, _) in enumerate(runs, 1)
-    ]
-    return table(f"Eight years, {starts} starts", ["Workers", "Cost", "Time (s)", "Speed-up"], rows)
-
-
 def published(folder):
     rows = []
     for method in ("fast", "paper"):
@@ -205,9 +195,5 @@ def published(folder):
 
 
 def run(data: Path) -> str:
-    parts = (modena, against_ipopt, horizons, workers, published)
+    parts = (modena, against_ipopt, horizons, published)
     return "\n".join(part(Path(data) / "blending") for part in parts)
-
-
-if __name__ == "__main__":
-    print(run(Path(sys.argv[1])))

@@ -1,7 +1,6 @@
 """The simulator beside EPANET: agreement, the experiment of Piller et al. (2020), and speed."""
 
 import os
-import sys
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -371,7 +370,3 @@ def run(data: Path) -> str:
     network = read_quietly(path)
     parts = [_agreement(data), _experiment(data), _speed(path, network), _scaling(network)]
     return "\n\n".join([*parts, _resizing(data)]) + "\n"
-
-
-if __name__ == "__main__":
-    print(run(Path(sys.argv[1])))

@@ -27,12 +27,24 @@ class Measured:
     confirmed: bool | None = None
     megabytes: float = 0.0
     note: str = ""
+    trace: Sequence[
+        tuple[float, float, float]
+    ] = ()  # seconds, objective and bound, from our solvers
 
     @property
     def gap(self) -> float:
         if self.objective is None or self.bound is None:
             return float("inf")
         return abs(self.objective - self.bound) / abs(self.objective)
+
+    def times_faster(self, peer: "Measured") -> str:
+        """Where neither has a proof, the ratio of the gaps says more than that of the times."""
+        if self.proven:
+            ratio = peer.seconds / self.seconds
+            return f"{'' if peer.proven else 'over '}{ratio:,.{int(ratio < 10)}f}"
+        if peer.proven or peer.gap == float("inf"):
+            return f"under {peer.seconds / self.seconds:.1f}" if peer.proven else ""
+        return f"gap {peer.gap / self.gap:.1f} times smaller"
 
     def cells(self, digits: int = 0) -> list[str]:
         """Objective, bound, gap, seconds and memory."""
@@ -55,8 +67,10 @@ def peak_megabytes() -> float:
 
 
 def solve(
-    model: Any, solver: str, limit: float, gap: float = 1e-4, verify: bool = False
+    model: Any, solver: str, limit: float, gap: float = 1e-4, verify: bool = False, **options: Any
 ) -> Measured:
+    # A long log would fill the pipe through which Pyomo reads it.
+    options |= {"solver_options": {"display/verblevel": 0}} if solver == "scip_direct" else {}
     started = perf_counter()
     results = SolverFactory(solver).solve(
         model,
@@ -64,12 +78,14 @@ def solve(
         rel_gap=gap,
         load_solutions=False,
         raise_exception_on_nonoptimal_result=False,
+        **options,
     )
     bound = results.objective_bound
     found = Measured(
         perf_counter() - started, results.incumbent_objective, megabytes=peak_megabytes()
     )
     found.bound = bound if bound is not None and abs(bound) < 1e19 else None
+    found.trace = getattr(getattr(results.solution_loader, "outcome", None), "summary", found).trace
     found.proven = found.gap <= 1.01 * gap
     if found.objective is not None:
         results.solution_loader.load_vars()
@@ -85,14 +101,13 @@ def _quietly(job: Callable[..., Any], arguments: Sequence[Any]) -> Any:
 def alone(job: Callable[..., Any], *arguments: Any) -> Any:
     """The result of a module-level function, run in a new process while this one waits."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    print(f"  {job.__name__} {' '.join(map(str, arguments[1:]))}", file=sys.stderr, flush=True)
+    print(
+        f"  {job.__name__} {' '.join(map(str, arguments[1:]))}", file=sys.stderr, end="", flush=True
+    )
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_quietly, job, arguments).result()
-
-
-def best(runs: Iterable[Measured]) -> Measured:
-    """The quickest proof, or else the smallest gap, or else the highest bound."""
-    return min(runs, key=lambda r: (0, r.seconds, 0) if r.proven else (1, r.gap, -(r.bound or 0)))
+        found = pool.submit(_quietly, job, arguments).result()
+    print(f": {', '.join(found.cells(3))}" if isinstance(found, Measured) else "", file=sys.stderr)
+    return found
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -107,6 +107,7 @@ def scalarised(data: Path, case: str, solver: str, ranges: Any, limit: float) ->
             m,
             time_limit=max(limit - (perf_counter() - started), 0.1) / (len(levels) - i),
             abs_gap=allowed,
+            solver_options={"display/verblevel": 0} if solver == "scip_direct" else {},
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
         )

@@ -5,14 +5,11 @@ from typing import Any
 
 import pyomo_wdn as wdn
 from benchmarks import peers
-from benchmarks.measure import Measured, alone, best, solve, table
+from benchmarks.measure import Measured, alone, solve, table
 
 LIMIT = 60.0
-# The formulations on which SCIP does best; `peers.sizing` has the others.
-CASES = {
-    "two_loop": ("resistance", "area", "directed"),
-    "hanoi": ("resistance", "area", "directed"),
-}
+# The formulation on which SCIP does best; `peers.sizing` has the others.
+CASES = {"two_loop": "resistance", "hanoi": "directed"}
 
 
 def read(data: Path, case: str) -> tuple[wdn.Network, wdn.Catalogue]:
@@ -37,10 +34,9 @@ def scip(data: Path, case: str, form: str, limit: float = LIMIT) -> Measured:
 
 def run(data: Path) -> str:
     rows = []
-    for case, forms in CASES.items():
+    for case, form in CASES.items():
         runs = sorted((alone(ours, data, case) for _ in range(3)), key=lambda run: run.seconds)
-        we, they = runs[1], best(alone(scip, data, case, form) for form in forms)
-        ratio = f"{'' if they.proven else 'over '}{they.seconds / we.seconds:.0f}"
-        rows.append([case, "wdn.global", *we.cells(), ratio])
+        we, they = runs[1], alone(scip, data, case, form)
+        rows.append([case, "wdn.global", *we.cells(), we.times_faster(they)])
         rows.append(["", f"SCIP, {they.note} form", *they.cells(), ""])
     return table(["Case", "Solver", "Cost", "Bound", "Gap", "Seconds", "MB", "Times faster"], rows)

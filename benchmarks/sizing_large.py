@@ -11,12 +11,13 @@ import pyomo.environ as pyo
 
 import pyomo_wdn as wdn
 from benchmarks import peers
-from benchmarks.measure import Measured, alone, best, peak_megabytes, solve, table
+from benchmarks.measure import Measured, alone, peak_megabytes, solve, table
 from pyomo_wdn.hydraulics import Simulator
 from pyomo_wdn.io.tables import read_ids
 from pyomo_wdn.solvers.networks import with_curves
 
 LIMIT, SPLIT_LIMIT, POPULATION = 300.0, 60.0, 100
+AFTER_PROOF = 20.0  # the least time for the others, once we have a proof
 
 
 @dataclass(frozen=True)
@@ -26,15 +27,16 @@ class Case:
     min_pressure: float | None
     max_velocity: float | None = None
     form: str | None = None
+    limit: float = LIMIT
 
 
 CASES = {
     "new_york": Case(None),
     "blacksburg": Case(30),
     "fossolo": Case(40, 1, "directed"),
-    "pescara": Case(20, 2, "directed"),
+    "pescara": Case(20, 2, "resistance"),
     "modena": Case(20, 2, "directed"),
-    "balerma": Case(20),
+    "balerma": Case(20, limit=30.0),
 }
 
 
@@ -168,28 +170,46 @@ def hospital(data: Path, solver: str) -> Measured:
     return solve(m, solver, SPLIT_LIMIT, gap=1e-6)
 
 
-def _row(case: str, solver: str, found: Measured, digits: int = 0) -> list[str]:
-    verdict = {True: "yes", False: "NO", None: ""}[found.confirmed]
-    return [case, ", ".join(filter(None, [solver, found.note])), *found.cells(digits), verdict]
+def _row(case: str, solver: str, found: Measured, last: str = "", digits: int = 0) -> list[str]:
+    verdict = {True: "confirms", False: "differs", None: ""}[found.confirmed]
+    return [
+        case,
+        ", ".join(filter(None, [solver, found.note])),
+        *found.cells(digits),
+        verdict,
+        last,
+    ]
+
+
+def _on_the_way(found: Measured) -> str:
+    """When the first design came, and the best cost after a minute."""
+    first = next((seconds for seconds, cost, _ in found.trace if cost < np.inf), None)
+    if first is None:
+        return ""
+    minute = min(cost for seconds, cost, _ in found.trace if seconds <= max(first, 60))
+    return f"first at {first:.1f} s" + (f"; {minute:,.0f} at 60 s" if found.seconds > 60 else "")
 
 
 def run(data: Path) -> str:
     proofs, towns = [], []
     for name in ("two_loop", "hanoi"):
-        proofs.append(
-            _row(f"{name}, split", "wdn.global", alone(ours, data, name, SPLIT_LIMIT, True))
-        )
+        we = alone(ours, data, name, SPLIT_LIMIT, True)
         # Shares of −1e-8 in a 1-inch pipe gain SCIP real head, so a design may not be confirmed.
-        runs = (alone(scip, data, name, form, SPLIT_LIMIT, True) for form in ("resistance", None))
-        proofs.append(_row("", "SCIP", best(runs)))
-    proofs.append(_row("hospital", "wdn.global", alone(hospital, data, "wdn.global"), 2))
-    proofs.append(_row("", "SCIP", alone(hospital, data, "scip_direct"), 2))
+        they = alone(scip, data, name, "resistance", SPLIT_LIMIT, True)
+        proofs += [
+            _row(f"{name}, split", "wdn.global", we, we.times_faster(they)),
+            _row("", "SCIP", they),
+        ]
+    we, they = (alone(hospital, data, solver) for solver in ("wdn.global", "scip_direct"))
+    proofs += [
+        _row("hospital", "wdn.global", we, we.times_faster(they), 2),
+        _row("", "SCIP", they, "", 2),
+    ]
     for name, case in CASES.items():
-        we = alone(ours, data, name, LIMIT)
-        # Once we have a proof, the others get the same time or a minute, whichever is longer.
-        limit = max(we.seconds, SPLIT_LIMIT) if we.proven else LIMIT
-        towns.append(_row(name, "wdn.global", we))
+        we = alone(ours, data, name, case.limit)
+        limit = max(we.seconds, AFTER_PROOF) if we.proven else case.limit
+        towns.append(_row(name, "wdn.global", we, _on_the_way(we)))
         towns.append(_row("", "SCIP", alone(scip, data, name, case.form, limit)))
         towns.append(_row("", "pymoo's GA", alone(genetic, data, name, limit)))
-    header = ["Case", "Solver", "Cost", "Bound", "Gap", "Seconds", "MB", "EPANET confirms"]
-    return f"{table(header, proofs)}\n\n{table(header, towns)}"
+    header = ["Case", "Solver", "Cost", "Bound", "Gap", "Seconds", "MB", "EPANET"]
+    return f"{table([*header, 'Times faster'], proofs)}\n\n{table([*header, 'Designs'], towns)}"

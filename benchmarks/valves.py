@@ -25,6 +25,7 @@ HEADER = [
     "MB",
     "Links",
     "EPANET",
+    "Times faster",
 ]
 
 
@@ -49,18 +50,19 @@ def scip(data: Path, case: str, count: int) -> Measured:
     return found
 
 
-def _row(case: str, count: int, solver: str, found: Measured) -> list[str]:
+def _row(case: str, count: int, solver: str, found: Measured, ratio: str = "") -> list[str]:
     verdict = {None: "", True: "confirms", False: "differs"}[found.confirmed]
-    return [case, str(count), solver, *found.cells(3), found.note, verdict]
+    return [case, str(count), solver, *found.cells(3), found.note, verdict, ratio]
 
 
 def run(data: Path) -> str:
     rows = []
     for case in ("pescara", "net25"):
         for count in range(4):
-            rows.append(_row(case, count, "wdn.global", alone(ours, data, case, count, LIMIT)))
-            if count:
-                rows.append(_row("", count, "SCIP", alone(scip, data, case, count)))
+            we = alone(ours, data, case, count, LIMIT)
+            they = alone(scip, data, case, count) if count else None
+            rows.append(_row(case, count, "wdn.global", we, we.times_faster(they) if they else ""))
+            rows += [_row("", count, "SCIP", they)] if they else []
     for count, limit in ((0, 45.0), (2, 180.0)):
         rows.append(_row("L-TOWN", count, "wdn.global", alone(ours, data, "L-TOWN", count, limit)))
     return table(HEADER, rows)

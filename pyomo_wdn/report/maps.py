@@ -149,11 +149,13 @@ class Plan:
 
     def _finish(self, axes: Any, coloured: Any, title: str) -> None:
         size, sources = 45 + 90 * self._scale**2, self.points[self.sources]
-        axes.scatter(*sources.T, size, "none", "s", edgecolors="k", label="source", zorder=4)
+        axes.scatter(*sources.T, size, "none", marker="s", edgecolors="k", label="source", zorder=4)
         for kind, links in self.marks.items():
             (marker, colour, named), places = _MARKS[kind], self.paths[links, 1]
             area = 70 if named else 0.4 * size
-            axes.scatter(*places.T, area, colour, marker, edgecolors="w", label=kind, zorder=5)
+            axes.scatter(
+                *places.T, area, colour, marker=marker, edgecolors="w", label=kind, zorder=5
+            )
             if named:
                 self._name(axes, [self.links[i] for i in links], places, colour, -1)
         named_nodes = range(len(self.nodes)) if len(self.nodes) <= _NAMED else self.sources
@@ -171,8 +173,6 @@ class Plan:
 
     @staticmethod
     def _name(axes: Any, names: list[str], places: Floats, colour: str, side: int) -> None:
-        from matplotlib.patheffects import withStroke
-
         for name, place in zip(names, places, strict=True) if len(names) <= _NAMED else ():
             axes.annotate(
                 literal(name),
@@ -182,6 +182,6 @@ class Plan:
                 va="center",
                 color=colour,
                 fontsize=8,
-                path_effects=[withStroke(linewidth=2, foreground="w")],
+                bbox={"pad": 0.5, "facecolor": "w", "linewidth": 0, "alpha": 0.6},
                 zorder=6,
             )

@@ -6,6 +6,7 @@ every converged result optimal. This one does none of that.
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from pyomo.common.collections import Bunch
@@ -115,8 +116,15 @@ class Legacy:
                 self.name,
                 outcome.summary,
             )
-        elif outcome.values is not None and not loading:
-            _attach_solution(legacy, outcome)
+        elif outcome.values is not None:
+            _attach_solution(legacy, replace(outcome, front=None) if loading else outcome)
+            if loading and hasattr(model, "solutions"):
+                # As Pyomo's own solvers do, so that `store_to` and `pyomo solve` can write it out.
+                model.solutions.load_from(legacy, select=None)
+                model.solutions.index = 0
+            if loading:
+                legacy.solution.clear()
+                legacy._smap = legacy._smap_id = None
         return legacy
 
 

@@ -36,7 +36,7 @@ class Task:
         self.exact = True  # False where rows hold only within the tolerance
         self.best: Floats | None = None
         self.value = np.inf
-        self.has_design = False  # whether the first point is a design of the user's
+        self.start: Floats | None = None  # a design that the user has given
         self.magnitude = 0.0  # of the terms that add up to the value
         self.on_improvement: Callable[[], None] = lambda: None
 
@@ -148,10 +148,16 @@ class Problem(Task):
         """Take the model's values, or else their design in the states of the present loadings."""
         given, program = self.translation.current_point(), self.program
         design = np.concatenate([np.flatnonzero(program.integer), *program.groups])
-        complete = not np.isnan(given[design]).any()
-        self.has_design = complete and len(design) > 0
-        if not self.offer(given) and complete and self.networks and not self.run.over():
-            self.offer(self.simulate(self.first_point())[0])
+        feasible, known, x = self.offer(given), ~np.isnan(given), self.first_point()
+        if known[design].any():
+            # The user's own integers may follow from those that a stored design has set.
+            box, fixed = self.box.copy(), known & program.integer
+            box.lower[fixed] = box.upper[fixed] = np.round(x[fixed])
+            if not known[design].all() and self.propagator.tighten(box):
+                x = np.clip(x, box.lower, box.upper)
+            self.start = x
+        if (known[design].any() or not len(design)) and not (feasible or self.run.over()):
+            self.offer(self.simulate(x)[0] if self.networks else None)
 
     def add_network_cuts(self) -> None:
         """Tangents of each network's energy balance, at its state with the least decided."""

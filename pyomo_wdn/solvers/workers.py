@@ -79,7 +79,7 @@ class Workers:
                 yield result
         finally:
             for job in jobs:
-                job.future.cancel()
+                self._abandon(job)
 
     def submit(self, task: Callable[[Clock], T]) -> Job[T]:
         # Pickled at once, so that no worker shares an array or an LP with this process.
@@ -107,9 +107,15 @@ class Workers:
                 future.exception(_POLL)
         if future.done() and not future.cancelled() and future.exception() is None:
             return future.result()  # type: ignore[no-any-return]
-        future.cancel()
+        self._abandon(job)
         # A fault in the task itself shows again here.
         return pickle.loads(job.task)(self.clock) if self.clock() > 0 else None
+
+    def _abandon(self, job: Job[T]) -> None:
+        if self._pool is None or self._flag is not None:
+            job.future.cancel()
+        elif not job.future.done():  # loky cannot kill its workers once a future is cancelled
+            self.close()
 
     def _local(self) -> Any:
         if self._pool is None and _can_fork():

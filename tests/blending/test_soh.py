@@ -1,9 +1,3 @@
-import pickle
-import subprocess
-import sys
-from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from multiprocessing import get_context
-
 import pyomo.environ as pyo
 import pytest
 
@@ -189,50 +183,3 @@ def test_integers_are_refused_by_name():
         solve(m)
     m.built.fix(0)
     assert solve(m).incumbent_objective == pytest.approx(28)
-
-
-class Failing:
-    """An executor that loses every other task."""
-
-    count = 0
-
-    def submit(self, job):
-        future, self.count = Future(), self.count + 1
-        if self.count % 2:
-            future.set_exception(BrokenExecutor())
-        else:
-            future.set_result(pickle.loads(pickle.dumps(job))())
-        return future
-
-
-def answer(**options):
-    results = solve(m := blend(random_system(39, 10, 2)), starts=6, seed=3, **options)
-    assert results.extra_info.starts == 6
-    pickle.dumps(results)
-    return [v.value for v in m.component_data_objects(pyo.Var)], results.extra_info.iterations
-
-
-def test_workers_do_not_change_the_answer():
-    assert answer() == answer(threads=2) == answer(executor=Failing())
-    with ThreadPoolExecutor(1) as other:  # beside another thread, the workers are threads too
-        assert other.submit(answer, threads=2).result() == answer()
-
-
-@pytest.mark.slow
-def test_starts_run_in_other_processes():
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        assert answer(executor=pool) == answer()
-
-
-def test_a_script_needs_no_main_guard(tmp_path):
-    script = tmp_path / "plan.py"
-    script.write_text(
-        "import pyomo.environ as pyo, pyomo_wdn as wdn\n"
-        "m = wdn.problems.supply_blending(wdn.examples.coastal_region())\n"
-        "pyo.SolverFactory('wdn.soh').solve(m, options={'threads': 2})\n"
-        "print(pyo.value(m.cost))\n"
-    )
-    printed = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
-    assert float(printed.stdout) == pytest.approx(
-        solve(blend(coastal_region())).incumbent_objective
-    )

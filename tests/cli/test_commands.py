@@ -49,7 +49,8 @@ def run(command):
     ],
 )
 def test_a_solution_is_written_and_confirmed(command, status, capsys):
-    assert run(f"{command} --json out.json --write-inp out.inp --verify") == 0
+    assert run(f"{command} --json out.json --write-inp out.inp --verify --csv out") == 0
+    assert Path("out/nodes.csv").exists()
     assert "EPANET confirms" in capsys.readouterr().out
     assert json.loads(Path("out.json").read_text())["status"] == status
     assert run("simulate out.inp") == 0
@@ -61,6 +62,35 @@ def test_a_solution_is_written_and_confirmed(command, status, capsys):
 def test_no_solution_is_status_3(command):
     assert run(f"{command} --json out.json") == 3
     assert json.loads(Path("out.json").read_text())["status"] == "infeasible"
+
+
+def test_infeasibility_is_explained(capsys):
+    assert run(f"{SIZE} --min-pressure 55 --hours 1,2 --quiet") == 3
+    printed = capsys.readouterr()
+    assert printed.out == "" and "junction B reaches at most" in printed.err
+    assert "at hour 2 with the largest pipes; 55 m is required" in printed.err
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "simulate town.inp",
+        f"{SIZE} --min-pressure 25",
+        "valves town.inp --count 1 --min-pressure 25",
+    ],
+)
+def test_every_command_plots(command):
+    assert run(f"{command} --plot out.png") == 0
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_earlier_result_starts_the_next_solve(capsys):
+    assert run(f"{SIZE} --min-pressure 29 --json out.json") == 0
+    first = json.loads(Path("out.json").read_text())["objective"]
+    capsys.readouterr()
+    assert run(f"{SIZE} --min-pressure 25 --start out.json --json out.json --workers 2") == 0
+    assert json.loads(Path("out.json").read_text())["objective"] <= first
+    assert "warning" not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -77,6 +107,11 @@ def test_no_solution_is_status_3(command):
         (f"{SIZE} --min-pressure 25 --solver magic", "magic"),
         (f"{SIZE} --min-pressure 25 --solver wdn.hydraulic", "decides nothing"),
         (f"{SIZE} --min-pressure 25 --solver highs", "highs"),
+        (f"{SIZE} --min-pressure 25 --start town.inp", "not JSON"),
+        (f"{SIZE} --min-pressure 25 --csv .", "pipes.csv: --csv would overwrite"),
+        (f"{SIZE} --min-pressure 25 --csv town.inp", "needs a folder"),
+        (f"{SIZE} --min-pressure 25 --plot out.doc", ".png"),
+        (f"{SIZE} --min-pressure 25 --workers 0", "--workers"),
         ("valves town.inp --count -1 --min-pressure 25", "-1"),
     ],
 )

@@ -141,6 +141,7 @@ class MultiStart:
         descents: list[Descent] = []
         if config.threads is None and self.problem.program.size >= _WORTH_WORKERS:
             self.run.workers.use_idle_cores()
+        self.run.show(f"0 of {len(tasks)} starts", 0.0)
         with closing(self.run.workers.in_order(tasks)) as results:
             for descent in results:
                 self.starts += 1

@@ -34,10 +34,10 @@ class Proofs:
     def start(self) -> None:
         task, heuristics = self.task, self.heuristics if self.methods.heuristics else None
         sites = None if task.run.over() else Sites.of(task, self.methods.backend)
-        if heuristics and task.has_design:
-            heuristics.try_rounded(start := task.first_point())
+        if heuristics and task.start is not None:
+            heuristics.try_rounded(task.start)
             for resizing in heuristics.resizing:
-                resizing.search(start)
+                resizing.search(task.start)
         if heuristics and task.networks:
             if sites and not sites.forced:
                 heuristics.try_integers(
