@@ -29,8 +29,9 @@ print(peak_megabytes())
 
 def timed(model, **options):
     """(results, wall seconds, CPU seconds)"""
+    solver = SolverFactory("wdn.soh")
     wall, cpu = perf_counter(), process_time()
-    results = SolverFactory("wdn.soh").solve(model, load_solutions=False, **options)
+    results = solver.solve(model, load_solutions=False, **options)
     if results.incumbent_objective is not None:
         results.solution_loader.load_vars()
     return results, perf_counter() - wall, process_time() - cpu

@@ -71,8 +71,9 @@ def solve(
 ) -> Measured:
     # A long log would fill the pipe through which Pyomo reads it.
     options |= {"solver_options": {"display/verblevel": 0}} if solver == "scip_direct" else {}
+    chosen = SolverFactory(solver)  # which imports its code
     started = perf_counter()
-    results = SolverFactory(solver).solve(
+    results = chosen.solve(
         model,
         time_limit=limit,
         rel_gap=gap,

@@ -6,6 +6,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_wdn as wdn
@@ -16,7 +17,9 @@ _IMPORT = """
 import time, pyomo.environ
 started = time.perf_counter()
 import pyomo_wdn
-print(time.perf_counter() - started)
+imported = time.perf_counter()
+pyomo.environ.SolverFactory("wdn.global")
+print(imported - started, time.perf_counter() - imported)
 """
 
 
@@ -50,18 +53,18 @@ JOBS = {
     ),
     "OBBT: New York": (lambda data: _sizing(data, "new_york"), "wdn.global", {}),
     "Tree: Hanoi": (lambda data: _sizing(data, "hanoi"), "wdn.global", {}),
-    "Tree: Fossolo, 1,000 nodes": (
+    "Tree: Fossolo, for 20 s": (
         lambda data: _sizing(data, "fossolo"),
         "wdn.global",
-        {"node_limit": 1000},
+        {"time_limit": 20},
     ),
 }
 
 
 def timed(data: Path, job: str, threads: int) -> tuple[float, str]:
     build, solver, options = JOBS[job]
-    model, started = build(data), perf_counter()
-    results = SolverFactory(solver).solve(model, threads=threads, time_limit=120, **options)
+    model, chosen, started = build(data), SolverFactory(solver), perf_counter()
+    results = chosen.solve(model, threads=threads, **options)
     seconds, objective, gap = (
         perf_counter() - started,
         results.incumbent_objective,
@@ -78,10 +81,10 @@ def run(data: Path) -> str:
         same = "the same" if first == second else second
         rows.append([job, solver, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", first, same])
     header = ["Work", "Solver", "One (s)", "Two (s)", "Speed-up", "Result on one", "On two"]
-    imports = sorted(
-        float(subprocess.check_output([sys.executable, "-c", _IMPORT])) for _ in range(5)
-    )
+    printed = [subprocess.check_output([sys.executable, "-c", _IMPORT]) for _ in range(5)]
+    first, rest = np.median([list(map(float, line.split())) for line in printed], axis=0)
     return (
         f"{table(header, rows)}\n\n"
-        f"`import pyomo_wdn` adds {imports[2]:.2f} s to `import pyomo.environ` (the median of five)."
+        f"`import pyomo_wdn` adds {first:.3f} s to `import pyomo.environ`. "
+        f"The first solver then takes {rest:.1f} s to load, with SciPy (medians of five)."
     )

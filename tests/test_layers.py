@@ -35,7 +35,7 @@ def test_each_layer_imports_only_those_below():
 
 
 def test_importing_loads_no_heavy_package():
-    heavy = {"pandas", "matplotlib", "rich", "networkx", "cyipopt", "highspy", "loky", "wntr"}
+    heavy = {"pandas", "matplotlib", "rich", "networkx", "cyipopt", "highspy", "loky", "scipy"}
     code = f"import sys, pyomo_wdn; print(sorted({heavy} & sys.modules.keys()))"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout == "[]\n"

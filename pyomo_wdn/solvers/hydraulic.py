@@ -16,14 +16,12 @@ from pyomo_wdn.errors import ModelError
 from pyomo_wdn.network.graph import listing
 from pyomo_wdn.report.summary import Status, Summary
 from pyomo_wdn.solvers.base import Solver, dual_suffix, number, options
-from pyomo_wdn.solvers.legacy import register
 from pyomo_wdn.solvers.networks import ModelNetwork, hints
 from pyomo_wdn.solvers.run import Outcome, Run
 
 _INSTEAD = "use wdn.global or wdn.local"
 
 
-@register("wdn.hydraulic", "The content-based active-set method")
 class HydraulicSolver(Solver):
     """Simulates each period, then checks every constraint of the model against that state.
 
@@ -32,6 +30,7 @@ class HydraulicSolver(Solver):
     valve's throttling for its `target`. Every other row has 0.
     """
 
+    name = "wdn.hydraulic"
     CONFIG = options(
         workers=False,
         tolerance=(1e-10, number(1e-15), "The last relative change of heads and flows."),

@@ -5,13 +5,11 @@ every converged result optimal. This one does none of that.
 """
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from pyomo.common.collections import Bunch
 from pyomo.common.enums import SolverAPIVersion
-from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.core import Objective, maximize
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
@@ -38,9 +36,8 @@ _FILE_ARGUMENTS = ("logfile", "solnfile", "keepfiles", "solver_io", "report_timi
 class Legacy:
     """Wraps a solver of the new interface."""
 
-    solver_class: type[Solver]
-
-    def __init__(self, **given: Any) -> None:
+    def __init__(self, solver_class: type[Solver], /, **given: Any) -> None:
+        self.solver_class = solver_class
         self.options = Bunch(**given.pop("options", None) or {})
         self._solver = self.solver_class(**self._without_file_arguments(given))
         self.name, self.config = self._solver.name, self._solver.config
@@ -179,14 +176,3 @@ def _attach_solution(results: Any, outcome: Outcome) -> None:
             solution.constraint[f"c{i}"] = {"Dual": value}
         results.solution.insert(solution)
     results._smap, results._smap_id = symbols, id(symbols)
-
-
-def register(name: str, doc: str) -> Callable[[type[Solver]], type[Solver]]:
-    """Enter a solver in both factories."""
-
-    def enter(solver: type[Solver]) -> type[Solver]:
-        legacy = type(f"Legacy{solver.__name__}", (Legacy,), {"solver_class": solver})
-        SolverFactory.register(name, doc=doc)(solver, legacy)
-        return solver
-
-    return enter

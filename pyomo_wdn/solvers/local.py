@@ -9,7 +9,6 @@ from pyomo.common.config import PositiveInt
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.solvers.base import Solver, options
 from pyomo_wdn.solvers.heuristics import Heuristics
-from pyomo_wdn.solvers.legacy import register
 from pyomo_wdn.solvers.nonlinear import LocalSearch
 from pyomo_wdn.solvers.problem import Detached, Problem
 from pyomo_wdn.solvers.run import Outcome, Run
@@ -17,10 +16,10 @@ from pyomo_wdn.solvers.starts import local_outcome, log_start, starts
 from pyomo_wdn.solvers.workers import Clock
 
 
-@register("wdn.local", "Ipopt with exact derivatives and multi-start")
 class LocalSolver(Solver):
     """Integers are relaxed, rounded and fixed; pipe sizes are then improved on the simulator."""
 
+    name = "wdn.local"
     CONFIG = options(
         starts=(5, PositiveInt, "The number of starts: the model's values, then random points."),
         max_iterations=(500, PositiveInt, "Ipopt's iteration limit for each solve."),

@@ -11,17 +11,16 @@ from pyomo_wdn.backends.linear import BACKENDS, LinearBackend, open_backend
 from pyomo_wdn.errors import ModelError
 from pyomo_wdn.solvers.base import Solver, options
 from pyomo_wdn.solvers.bundle.trust import BundleSearch
-from pyomo_wdn.solvers.legacy import register
 from pyomo_wdn.solvers.problem import Detached, Problem
 from pyomo_wdn.solvers.run import Outcome, Run
 from pyomo_wdn.solvers.starts import local_outcome, log_start, starts
 from pyomo_wdn.solvers.workers import Clock
 
 
-@register("wdn.bundle", "Two-stage decomposition with a bundle-trust search, for split pipes")
 class BundleSolver(Solver):
     """Searches the loop flows; at each, an LP gives the best lengths, heads and pump heads."""
 
+    name = "wdn.bundle"
     CONFIG = options(
         starts=(20, PositiveInt, "The number of starts: the model's design, then random ones."),
         max_iterations=(300, PositiveInt, "The most inner LPs for one descent."),

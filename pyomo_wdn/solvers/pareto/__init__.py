@@ -12,7 +12,6 @@ from pyomo_wdn.errors import ModelError
 from pyomo_wdn.report.front import Front
 from pyomo_wdn.report.summary import Status, Stop, Summary
 from pyomo_wdn.solvers.base import Solver, number, options
-from pyomo_wdn.solvers.legacy import register
 from pyomo_wdn.solvers.pareto.archive import Archive
 from pyomo_wdn.solvers.pareto.enclosure import widths
 from pyomo_wdn.solvers.pareto.search import ParetoSearch, Thresholds
@@ -28,10 +27,10 @@ def _tolerances(given: Any) -> dict[str, float]:
     return {str(getattr(key, "name", key)): number(1e-12)(value) for key, value in given.items()}
 
 
-@register("wdn.pareto", "Multi-objective branch-and-bound to ε-non-dominance")
 class ParetoSolver(Solver):
     """Takes two or more active objectives. The results hold a `front`, and its points as a pool."""
 
+    name = "wdn.pareto"
     CONFIG = options(
         gaps=False,
         epsilon=(0.05, number(1e-6), "The width to prove, as a share of each objective's range."),

@@ -9,7 +9,6 @@ from pyomo.common.config import In, NonNegativeInt, PositiveInt
 from pyomo_wdn.blocks.supply import supply_networks
 from pyomo_wdn.errors import ModelError
 from pyomo_wdn.solvers.base import Solver, options
-from pyomo_wdn.solvers.legacy import register
 from pyomo_wdn.solvers.problem import Problem
 from pyomo_wdn.solvers.run import Outcome, Run
 from pyomo_wdn.solvers.soh.diagnosis import causes
@@ -18,10 +17,10 @@ from pyomo_wdn.solvers.soh.search import MultiStart
 _EXPLAINING = 10.0  # seconds at most for each attempt to say why there is no solution
 
 
-@register("wdn.soh", "Multi-start sequential LP for blending, with a proven bound")
 class SequentialSolver(Solver):
     """Takes continuous models. It claims optimality only where its bound meets its solution."""
 
+    name = "wdn.soh"
     CONFIG = options(
         starts=(None, PositiveInt, "The most starts; by default from 40 on small models to 8."),
         method=("fast", In(("fast", "paper")), "'fast', or 'paper' for the steps of Housh (2021)."),

@@ -9,7 +9,6 @@ from pyomo_wdn.backends.linear import BACKENDS, open_backend
 from pyomo_wdn.report.summary import Status, Stop
 from pyomo_wdn.solvers.base import Solver, options
 from pyomo_wdn.solvers.heuristics import Heuristics
-from pyomo_wdn.solvers.legacy import register
 from pyomo_wdn.solvers.problem import Problem
 from pyomo_wdn.solvers.run import Outcome, Run
 from pyomo_wdn.solvers.spatial.node import Target
@@ -19,10 +18,10 @@ from pyomo_wdn.solvers.spatial.search import Methods
 from pyomo_wdn.solvers.spatial.tightening import bound_columns, refuse_unbounded, unbounded_columns
 
 
-@register("wdn.global", "Spatial branch-and-bound with proven bounds")
 class GlobalSolver(Solver):
     """Returns the best solution found and a bound that no solution can beat."""
 
+    name = "wdn.global"
     CONFIG = options(
         node_limit=(None, NonNegativeInt, "Nodes after which the best solution is returned."),
         backend=("highs", In(BACKENDS), "The LP solver: 'highs' or 'gurobi'."),

@@ -60,7 +60,7 @@ class Search:
         self.open: list[Node] = []
         self.dive: list[Node] = []
         self.current = np.inf  # the bound of the node being worked on
-        self.nodes = self._nested_solves = 0
+        self.nodes = self._nested_solves = self._lent_solves = 0
         self.unbounded = False
         self._order = count()
         self._obbt_due, self._obbt_pause = 0, 1
@@ -78,7 +78,7 @@ class Search:
 
     @property
     def solves(self) -> int:
-        return self.bounding.relaxation.solves + self._nested_solves
+        return self.bounding.relaxation.solves + self._nested_solves + self._lent_solves
 
     @cached_property
     def by_period(self) -> ByPeriod | None:
@@ -163,7 +163,9 @@ class Search:
         share = HEURISTIC_SHARE if self.target.cutoff < np.inf else 1.0
         if whole and heuristics.settled:
             heuristics.try_integers(x)
-        elif heuristics.work <= share * self.solves + (0 if self.nested else 30):
+        elif heuristics.work <= share * (self.solves - self._lent_solves) + (
+            0 if self.nested else 30
+        ):
             heuristics.search(x)
 
     def _should_tighten(self, node: Node, box: Box, relaxed: Relaxed) -> bool:

@@ -104,7 +104,7 @@ class SharedSearch(Search):
                         self.heuristics.try_integers(x)
                 self.target.proven = min(self.target.proven, found.proven)
                 self.nodes += found.nodes
-                self._nested_solves += found.solves
+                self._lent_solves += found.solves
                 self.bounding.branching.learn(found.experience)
                 nodes = [replace(node, order=-next(self._order)) for node in found.open]
             self._reopen(nodes)

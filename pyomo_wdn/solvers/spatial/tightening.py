@@ -17,7 +17,7 @@ from pyomo_wdn.solvers.problem import ROOT_ROUNDS, Problem, Task
 from pyomo_wdn.solvers.run import Run
 from pyomo_wdn.solvers.workers import Clock
 
-WORTH_SHARING = 2e4  # columns to tighten, times the LP's rows
+WORTH_SHARING = 5e4  # columns to tighten, times the LP's rows and vertices
 
 
 def tighten_by_optimisation(
@@ -30,8 +30,8 @@ def tighten_by_optimisation(
     until: float = np.inf,
 ) -> bool:
     """Narrow `columns` to their range in the relaxation below `cutoff`. False if empty."""
-    workers = run.workers
-    if workers.parallel and len(columns) * relaxation.matrix.shape[0] >= WORTH_SHARING:
+    workers, size = run.workers, relaxation.matrix.shape[0] + len(relaxation.outlines.arc)
+    if workers.parallel and len(columns) * size >= WORTH_SHARING:
         task = partial(_tighten_share, relaxation, box, start, cutoff, until - run.elapsed)
         shares = np.array_split(columns, min(workers.count, len(columns)))
         for found, solves in workers.in_order([partial(task, share) for share in shares]):
