@@ -47,9 +47,9 @@ def model(data: Path, case: str, objectives: int = 2) -> Any:
     return wdn.problems.network_expansion(network, valves=valves, pipes=pipes, **given)
 
 
-def ours(data: Path, case: str, objectives: int, epsilon: float) -> Found:
+def ours(data: Path, case: str, objectives: int, epsilon: float, limit: float = LIMIT) -> Found:
     m = model(data, case, objectives)
-    results = SolverFactory("wdn.pareto").solve(m, epsilon=epsilon, time_limit=LIMIT)
+    results = SolverFactory("wdn.pareto").solve(m, epsilon=epsilon, time_limit=limit)
     front = results.extra_info.front
     found = Found(
         results.timing_info.wall_time, front._points, results.extra_info.status == "optimal"
@@ -162,7 +162,7 @@ def run(data: Path) -> str:
         rows.append(_row("", "NSGA-II", alone(nsga2, data, case, 2, we.seconds), we))
         we = alone(ours, data, case, 3, EPSILON)
         rows.append(_row(f"{case}, 3 objectives", "wdn.pareto", we, we))
-    we = alone(ours, data, "pescara", 2, 0.05)
+    we = alone(ours, data, "pescara", 2, 0.05, 270.0)
     rows.append(_row("pescara, 2 objectives, ε = 0.05", "wdn.pareto", we, we))
     header = [
         "Case",

@@ -129,12 +129,16 @@ class SmoothProgram:
         self._terms = np.concatenate([curves.evaluate(x), x[products.left] * x[products.right]])
         self._values = self._on_columns @ x + self._on_terms @ self._terms
         self._gradients: Floats | None = None
+        self._by_order: dict[int, Floats] = {}
 
     def _arc_derivative(self, order: int) -> Floats:
-        curves = self.program.curves
-        values = curves.derivative(self._x[curves.arc_argument], order)[self._arcs]
-        size = np.clip(np.nan_to_num(abs(self._terms[curves.arc_curve[self._arcs]])), 1.0, 1e20)
-        return np.clip(np.nan_to_num(values), -_STEEPEST * size, _STEEPEST * size)
+        if order not in self._by_order:
+            curves = self.program.curves
+            values = curves.derivative(self._x[curves.arc_argument], order)[self._arcs]
+            size = np.nan_to_num(abs(self._terms[curves.arc_curve[self._arcs]]))
+            most = _STEEPEST * np.clip(size, 1.0, 1e20)
+            self._by_order[order] = np.clip(np.nan_to_num(values), -most, most)
+        return self._by_order[order]
 
     def _first_derivatives(self, z: Floats) -> Floats:
         self._move(z)

@@ -248,8 +248,9 @@ class Polynomial(Shape):
     def monotone(self) -> bool:
         return False
 
-    def _derivative(self, order: int) -> Floats:
-        return polynomial.polyder(np.array(self.coefficients), order)
+    @cached_property
+    def _derivatives(self) -> list[Floats]:
+        return [polynomial.polyder(np.array(self.coefficients), order) for order in range(3)]
 
     def value(self, x: Floats, p: Floats) -> Floats:
         far = np.isinf(x)
@@ -257,14 +258,14 @@ class Polynomial(Shape):
         return np.where(far, x ** (len(self.coefficients) - 1), values)
 
     def slope(self, x: Floats, p: Floats) -> Floats:
-        return polynomial.polyval(x, self._derivative(1))
+        return polynomial.polyval(x, self._derivatives[1])
 
     def curvature(self, x: Floats, p: Floats) -> Floats:
-        return polynomial.polyval(x, self._derivative(2))
+        return polynomial.polyval(x, self._derivatives[2])
 
     @cached_property
     def _turns(self) -> tuple[Floats, Floats]:
-        return real_roots(self._derivative(1))[:, None], real_roots(self._derivative(2))[:, None]
+        return real_roots(self._derivatives[1])[:, None], real_roots(self._derivatives[2])[:, None]
 
     def breaks(self, p: Floats) -> Floats:
         return self._turns[1].repeat(p.shape[1], axis=1)

@@ -96,7 +96,7 @@ class LinearProgram:
                 self.implied,
             )
         )
-        answer = backend.minimise(np.pad(ones, (0, len(self.lower))), seconds, afresh=True)
+        answer = backend.minimise(np.pad(ones, (0, len(self.lower))), seconds, True)
         return answer.status == "optimal" and self.refutes(answer.duals)
 
 
