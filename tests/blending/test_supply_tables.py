@@ -82,8 +82,7 @@ def test_the_solution(folder):
     assert found.nodes.concentration["C", 0] == pytest.approx(400 * found.links.flow["a", 0] / 12)
     assert found.nodes.concentration["dry"].isna().all()
     supply, _, convergence, _ = found.plot().axes
-    assert [text.get_text() for text in supply.get_legend().get_texts()] == ["$x$", "_plant"]
-    assert not any(text.get_parse_math() for text in supply.get_legend().get_texts())
+    assert [text.get_text() for text in supply.get_legend().get_texts()] == [r"\$x\$", "_plant"]
     assert sum(bar.get_height() for bar in supply.patches) == pytest.approx(20)
     assert convergence.lines[-1].get_ydata()[0] == found.bound
 
