@@ -122,6 +122,9 @@ class Translation:
 
     def _read(self) -> Program:
         parts = [_parts(constraint) for constraint in self.constraints]
+        # What `breach` measures each against. The program's limits also hold the constants.
+        ends = ([abs(end) for end in (low, high) if end is not None] for low, _, high in parts)
+        self.scales = np.array([max(1, min(sizes, default=1)) for sizes in ends], float)
         # Plain linear rows come first, since the groups they form shape the nonlinear terms.
         rows: dict[int, Row] = {}
         for i, constraint in enumerate(self.constraints):

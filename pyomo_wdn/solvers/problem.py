@@ -33,6 +33,7 @@ class Task:
         self.propagator = Propagator(program)
         self.networks: list[ModelNetwork] = []
         self.cuts: Rows | None = None  # implied by the rows, and of use to relaxations only
+        self.scales = np.empty(0)  # of the tolerance, for each of the model's constraints
         self.exact = True  # False where rows hold only within the tolerance
         self.best: Floats | None = None
         self.value = np.inf
@@ -46,7 +47,13 @@ class Task:
     def detached(self) -> "Detached":
         flows = np.concatenate([np.empty(0, int), *(n.flows.ravel() for n in self.networks)])
         return Detached(
-            self.program, self.original, self.box, self.cuts, self.tolerance, flows[flows >= 0]
+            self.program,
+            self.original,
+            self.box,
+            self.cuts,
+            self.tolerance,
+            self.scales,
+            flows[flows >= 0],
         )
 
     def simulate(self, x: Floats) -> tuple[Floats, bool]:
@@ -89,7 +96,11 @@ class Task:
         return True
 
     def _confirm(self, x: Floats) -> bool:
-        return True
+        """As strict as the check by Pyomo, which a worker cannot make."""
+        program, rows = self.original, slice(len(self.scales))
+        level = (program.matrix @ x)[rows]
+        excess = np.maximum(program.row_lower[rows] - level, level - program.row_upper[rows])
+        return bool((excess <= 0.99 * self.tolerance * self.scales).all())
 
     def with_integers(self, point: Floats, box: Box) -> Box | None:
         """The box with the integers fixed at the point's, unless propagation rules that out."""
@@ -109,11 +120,12 @@ class Detached:
     box: Box
     cuts: Rows | None
     tolerance: float
+    scales: Floats
     flows: Ints
 
     def attach(self, clock: Clock) -> Task:
         task = Task(self.program, self.box, Run(given=clock), self.tolerance)
-        task.original, task.cuts = self.original, self.cuts
+        task.original, task.cuts, task.scales = self.original, self.cuts, self.scales
         return task
 
 
@@ -136,6 +148,7 @@ class Problem(Task):
             program = loosen(translation.program, rows, room)
             super().__init__(*presolve(program, tolerance - room), run, tolerance)
             self.original, self.networks = translation.program, networks
+            self.scales = translation.scales
             self.exact = not (room or forgives(program, self.program))
             if self.empty:
                 return

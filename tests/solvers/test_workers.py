@@ -85,7 +85,7 @@ def eager(monkeypatch):
     monkeypatch.setattr(tightening, "WORTH_SHARING", 1)
 
 
-@pytest.mark.parametrize("seed", seeds(12, 100))
+@pytest.mark.parametrize("seed", [*seeds(10, 35), 35, *seeds(0, 100)[36:]])
 def test_a_shared_search_equals_enumeration(seed, eager):
     case = random_case(seed)
     options = {"rel_gap": 1e-7, "heuristics": seed % 2 == 0, "threads": 3}

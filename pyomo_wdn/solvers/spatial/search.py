@@ -39,6 +39,7 @@ class Node:
     depth: int = field(compare=False, default=0)
     parent_bound: float = field(compare=False, default=-np.inf)
     parts: Separated | None = field(compare=False, default=None)
+    lendable: bool = field(compare=False, default=True)
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,13 @@ class Search:
             Node(bound, -next(self._order), box, relaxed.start, side, node.depth + 1, relaxed.bound)
             for side, bound in sides
         ]
-        return children or self._close(self.current)
+        return children or self._close_point(node, relaxed)
+
+    def _close_point(self, node: Node, relaxed: Relaxed) -> list[Node]:
+        """The box cannot be split, but its LP's point may still miss the rows by a hair."""
+        if relaxed.x is not None:
+            self.heuristics.try_integers(relaxed.x)
+        return self._close(self.current)
 
     def _is_open(self, relaxed: Relaxed) -> bool:
         self.current = max(self.current, relaxed.bound)

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from pyomo_wdn.algebra.program import Box
 from pyomo_wdn.algebra.relaxation import Relaxed
 from pyomo_wdn.arrays import Floats
 from pyomo_wdn.solvers.heuristics import Heuristics
@@ -66,7 +67,7 @@ class SharedSearch(Search):
         if hands < 2 or self.dive or self.solves < ALONE:
             return
         best = [heapq.heappop(self.open) for _ in range(min(len(self.open), LENT * hands))]
-        lendable = [node for node in best if self._can_lend(node)]
+        lendable = [node for node in best if node.lendable and not node.parts]
         solves = min(20 + self.solves // 10, LONGEST_ROUND)
         self._due = self.solves + self.heuristics.work + solves
         target, experience = self.target, self.bounding.branching.experience
@@ -82,14 +83,6 @@ class SharedSearch(Search):
             self._loans.append((nodes, workers.submit(partial(explore, nodes))))
         lent = {id(node) for nodes, _ in self._loans for node in nodes}
         self._reopen([node for node in best if id(node) not in lent])
-
-    def _can_lend(self, node: Node) -> bool:
-        """Periods that have come apart are searched here, each on its own."""
-        if node.parts or node.bound == -np.inf:
-            return False
-        box = node.side.apply(node.box) if node.side else node.box
-        integer = self.program.integer
-        return bool(not integer.any() or (box.lower < box.upper)[integer].any())
 
     def _reopen(self, nodes: list[Node]) -> None:
         for node in nodes:
@@ -112,9 +105,29 @@ class SharedSearch(Search):
 
 
 class _Borrower(Search):
-    """It cannot simulate, so it keeps the best design whose LP point fell short."""
+    """It has no model to simulate, so it gives back what would need one."""
 
-    design: Floats | None = None
+    def __init__(self, target: Target, methods: Methods) -> None:
+        super().__init__(target, methods, Heuristics(target.task), nested=True)
+        self.design: Floats | None = None  # the first whose LP point fell short
+        self.returned: list[Node] = []
+
+    def _process(self, node: Node) -> list[Node]:
+        return [child for child in super()._process(node) if child is not node]
+
+    def _separate(self, node: Node, box: Box, relaxed: Relaxed | None) -> bool:
+        """The lender can search the periods of a fixed design apart."""
+        integer = self.program.integer
+        if fixed := bool(integer.any() and (box.lower == box.upper)[integer].all()):
+            self._give_back(replace(node, box=box, side=None))
+        return fixed
+
+    def _close_point(self, node: Node, relaxed: Relaxed) -> list[Node]:
+        self._give_back(node)
+        return []
+
+    def _give_back(self, node: Node) -> None:
+        self.returned.append(replace(node, bound=self.current, lendable=False))
 
     def _find_solutions(self, relaxed: Relaxed) -> None:
         assert relaxed.x is not None
@@ -132,14 +145,14 @@ def _explore(
     clock: Clock,
 ) -> Subtrees:
     task = detached.attach(clock)
-    search = _Borrower(Target(task, *goal), methods, Heuristics(task), nested=True)
+    search = _Borrower(Target(task, *goal), methods)
     branching = search.bounding.branching
     branching.learn(experience)
     search.open = sorted(replace(node, order=k) for k, node in enumerate(nodes, 1))
     while not (search.finished or task.run.over() or search.solves >= solves):
         search.step()
     return Subtrees(
-        [*search.open, *search.dive],
+        [*search.open, *search.dive, *search.returned],
         -np.inf if search.unbounded else min(search.target.proven, task.value),
         [x for x in (task.best, search.design) if x is not None],
         search.nodes,
