@@ -98,13 +98,3 @@ class Gurobi:
         columns, rows = self._columns.VBasis == 0, self._rows.CBasis == 0
         rows[self._ranged] |= columns[self._size :]
         return np.concatenate([columns[: self._size], rows])
-
-    def minimise_integer(
-        self, lp: LinearProgram, cost: Floats, integer: Bools, seconds: float, nodes: int
-    ) -> Floats | None:
-        with self._plain_errors():
-            model, columns, _ = self._build(lp, integer)
-            columns.Obj = np.pad(cost, (0, len(self._ranged)))
-            model.Params.TimeLimit, model.Params.NodeLimit = min(max(seconds, 1e-3), 1e9), nodes
-            model.optimize()
-        return np.array(columns.X[: len(cost)]) if model.SolCount else None

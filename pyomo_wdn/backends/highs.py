@@ -23,7 +23,7 @@ def _open(**options: Any) -> Any:
     return highs
 
 
-def _pass(highs: Any, lp: LinearProgram, cost: Floats, integer: Bools) -> bool:
+def _pass(highs: Any, lp: LinearProgram, cost: Floats) -> bool:
     matrix = lp.matrix
     status = highs.passModel(
         *matrix.shape[::-1],
@@ -39,7 +39,7 @@ def _pass(highs: Any, lp: LinearProgram, cost: Floats, integer: Bools) -> bool:
         matrix.indptr,
         matrix.indices,
         matrix.data,
-        integer,
+        np.zeros(len(cost), bool),  # none is an integer
     )
     return bool(status != highspy.HighsStatus.kError)
 
@@ -65,7 +65,7 @@ class Highs:
             highs.changeColsCost(columns, np.arange(columns, dtype=np.int32), cost)
             highs.setOptionValue("simplex_strategy", _PRIMAL)
         else:
-            if not _pass(highs, self._lp, cost, np.zeros(columns, bool)):
+            if not _pass(highs, self._lp, cost):
                 return Answer.without_point("failed")
             highs.setOptionValue("simplex_strategy", _DUAL)
             if self._start is not None and not afresh:
@@ -119,13 +119,3 @@ class Highs:
         basic = np.zeros(columns + rows, bool)
         basic[np.where(variables >= 0, variables, columns - 1 - variables)] = True
         return basic
-
-    def minimise_integer(
-        self, lp: LinearProgram, cost: Floats, integer: Bools, seconds: float, nodes: int
-    ) -> Floats | None:
-        highs = _open(time_limit=max(seconds, 1e-3), mip_max_nodes=nodes)
-        if not _pass(highs, lp, cost, integer):
-            return None
-        highs.run()
-        solution = highs.getSolution()
-        return np.array(solution.col_value) if solution.value_valid else None

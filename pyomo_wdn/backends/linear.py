@@ -128,11 +128,6 @@ class LinearBackend(Protocol):
     def basis(self) -> Bools | None:
         """The basic columns, then rows, after a solve."""
 
-    def minimise_integer(
-        self, lp: LinearProgram, cost: Floats, integer: Bools, seconds: float, nodes: int
-    ) -> Floats | None:
-        """A good point of a MILP, for heuristics."""
-
 
 def open_backend(name: str) -> LinearBackend:
     if name == "gurobi":
