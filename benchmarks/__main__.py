@@ -21,6 +21,9 @@ def main() -> None:
         "--data", type=Path, default=default, help="the folder of reference networks"
     )
     parser.add_argument("--print-only", action="store_true", help=f"leave {PAGE.name} as it is")
+    parser.add_argument(
+        "--town-seconds", type=float, default=300, help="the limit on sizing towns (default: 300)"
+    )
     arguments = parser.parse_args()
     for name in arguments.suites:
         if name not in SUITES:
@@ -29,7 +32,8 @@ def main() -> None:
         if name != "sizing" and not arguments.data.is_dir():
             print(f"{name}: skipped, since there is no folder {arguments.data}")
             continue
-        tables = importlib.import_module(f"benchmarks.{name}").run(arguments.data).strip()
+        limits = [arguments.town_seconds] * (name == "sizing_large")
+        tables = importlib.import_module(f"benchmarks.{name}").run(arguments.data, *limits).strip()
         print(f"\n## {name}\n\n{tables}\n", flush=True)
         if not arguments.print_only:
             opening, closing = f"<!-- {name} -->", f"<!-- end of {name} -->"

@@ -10,7 +10,9 @@ from time import thread_time
 from typing import Any, NamedTuple
 
 import numpy as np
+from pyomo.environ import ConcreteModel
 
+from pyomo_wdn import WaterNetwork
 from pyomo_wdn.errors import InputWarning
 from pyomo_wdn.hydraulics import Simulation, Simulator, simulate
 from pyomo_wdn.hydraulics.simulator import TOLERANCE
@@ -314,12 +316,15 @@ def _speed(path: Path, network: Network) -> str:
     period = simulator.period()
     again = _seconds(lambda: simulator.solve(period, tolerance=1e-3), 10)
     reading = _seconds(lambda: read_quietly(path), 5)
+    building = _seconds(
+        lambda: ConcreteModel().add_component("w", WaterNetwork(network=network)), 2
+    )
     return (
         f"{path.stem}, EPANET / ours, from the network in memory to its state, set-up included.\n\n"
         + _table(["Tolerance", "Head error (m)", "Iterations", "CPU time (ms)", "Ratio"], rows)
         + f"\n\nA simulator that is already set up takes {1e3 * again:.0f} ms from a cold start. "
         f"`read_inp` takes {reading:.2f} s, and EPANET's reader "
-        f"{min(run.reading for run in runs):.2f} s."
+        f"{min(run.reading for run in runs):.2f} s. A Pyomo model is built in {building:.1f} s."
     )
 
 

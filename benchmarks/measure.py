@@ -5,8 +5,9 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, wait
 from dataclasses import dataclass
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -14,6 +15,14 @@ import pyomo.environ  # noqa: F401 (registers SCIP)
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_wdn as wdn
+
+SCIP = {
+    # A long log would fill the pipe through which Pyomo reads it.
+    "display/verblevel": 0,
+    # The METIS in SCIP's wheel can corrupt the heap and hang, so its Ipopt orders by QAMD.
+    "nlpi/ipopt/optfile": str(Path(__file__).with_name("ipopt.opt")),
+}
+PATIENCE = 900.0  # seconds, beyond which a job has hung
 
 
 @dataclass
@@ -69,8 +78,7 @@ def peak_megabytes() -> float:
 def solve(
     model: Any, solver: str, limit: float, gap: float = 1e-4, verify: bool = False, **options: Any
 ) -> Measured:
-    # A long log would fill the pipe through which Pyomo reads it.
-    options |= {"solver_options": {"display/verblevel": 0}} if solver == "scip_direct" else {}
+    options |= {"solver_options": SCIP} if solver == "scip_direct" else {}
     chosen = SolverFactory(solver)  # which imports its code
     started = perf_counter()
     results = chosen.solve(
@@ -106,7 +114,11 @@ def alone(job: Callable[..., Any], *arguments: Any) -> Any:
         f"  {job.__name__} {' '.join(map(str, arguments[1:]))}", file=sys.stderr, end="", flush=True
     )
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        found = pool.submit(_quietly, job, arguments).result()
+        future = pool.submit(_quietly, job, arguments)
+        if not wait([future], PATIENCE).done:
+            for process in multiprocessing.active_children():
+                process.kill()
+        found = future.result()
     print(f": {', '.join(found.cells(3))}" if isinstance(found, Measured) else "", file=sys.stderr)
     return found
 

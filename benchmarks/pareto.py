@@ -12,7 +12,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_wdn as wdn
 from benchmarks import genetic, peers
-from benchmarks.measure import alone, peak_megabytes, table
+from benchmarks.measure import SCIP, alone, peak_megabytes, table
 from pyomo_wdn.solvers.pareto.enclosure import UpperBounds, widths
 
 EPSILON, LIMIT = 0.1, 600.0
@@ -107,7 +107,7 @@ def scalarised(data: Path, case: str, solver: str, ranges: Any, limit: float) ->
             m,
             time_limit=max(limit - (perf_counter() - started), 0.1) / (len(levels) - i),
             abs_gap=allowed,
-            solver_options={"display/verblevel": 0} if solver == "scip_direct" else {},
+            solver_options=SCIP if solver == "scip_direct" else {},
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
         )
@@ -162,7 +162,7 @@ def run(data: Path) -> str:
         rows.append(_row("", "NSGA-II", alone(nsga2, data, case, 2, we.seconds), we))
         we = alone(ours, data, case, 3, EPSILON)
         rows.append(_row(f"{case}, 3 objectives", "wdn.pareto", we, we))
-    we = alone(ours, data, "pescara", 2, 0.05, 270.0)
+    we = alone(ours, data, "pescara", 2, 0.05, 150.0)
     rows.append(_row("pescara, 2 objectives, ε = 0.05", "wdn.pareto", we, we))
     header = [
         "Case",

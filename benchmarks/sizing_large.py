@@ -190,7 +190,8 @@ def _on_the_way(found: Measured) -> str:
     return f"first at {first:.1f} s" + (f"; {minute:,.0f} at 60 s" if found.seconds > 60 else "")
 
 
-def run(data: Path) -> str:
+def run(data: Path, seconds: float = LIMIT) -> str:
+    """`seconds` is the time limit on the towns."""
     proofs, towns = [], []
     for name in ("two_loop", "hanoi"):
         we = alone(ours, data, name, SPLIT_LIMIT, True)
@@ -206,8 +207,8 @@ def run(data: Path) -> str:
         _row("", "SCIP", they, "", 2),
     ]
     for name, case in CASES.items():
-        we = alone(ours, data, name, case.limit)
-        limit = max(we.seconds, AFTER_PROOF) if we.proven else case.limit
+        we = alone(ours, data, name, min(case.limit, seconds))
+        limit = max(we.seconds, AFTER_PROOF) if we.proven else min(case.limit, seconds)
         towns.append(_row(name, "wdn.global", we, _on_the_way(we)))
         towns.append(_row("", "SCIP", alone(scip, data, name, case.form, limit)))
         towns.append(_row("", "pymoo's GA", alone(genetic, data, name, limit)))

@@ -12,6 +12,7 @@ DELAY = 0.5  # seconds, so that quick work shows no bar
 _FRAME = 0.1
 
 _bar_stream: ContextVar[TextIO | None] = ContextVar("bar_stream", default=None)
+enclosing_bar: "ContextVar[Bar | None]" = ContextVar("enclosing_bar", default=None)
 
 
 def printable(text: str) -> str:
@@ -92,7 +93,11 @@ def bar(text: str) -> Iterator[Bar | None]:
         yield None
         return
     with closing(Bar(stream, text)) as shown, bars_on(None):
-        yield shown
+        token = enclosing_bar.set(shown)
+        try:
+            yield shown
+        finally:
+            enclosing_bar.reset(token)
 
 
 @contextmanager

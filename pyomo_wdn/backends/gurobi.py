@@ -39,7 +39,7 @@ class Gurobi:
                 raise BackendError(f"Gurobi failed: {error}") from None
             raise BackendError(f"{cause}: get a full one, {_INSTEAD}") from None
 
-    def _build(self, lp: LinearProgram, integer: Bools) -> tuple[Any, Any, Any]:
+    def _build(self, lp: LinearProgram) -> tuple[Any, Any, Any]:
         # Gurobi's rows have one side, so a row with two gets a slack column.
         has_lower, has_upper = np.isfinite(lp.row_lower), np.isfinite(lp.row_upper)
         equal = lp.row_lower == lp.row_upper
@@ -53,7 +53,6 @@ class Gurobi:
             len(lp.lower) + len(ranged),
             lb=np.concatenate([lp.lower, lp.row_lower[ranged]]),
             ub=np.concatenate([lp.needed_upper, lp.row_upper[ranged]]),
-            vtype=np.where(np.pad(integer, (0, len(ranged))), "I", "C"),
         )
         rows = model.addMConstr(sparse.hstack([lp.matrix, slacks], "csr"), columns, sense, side)
         model.update()
@@ -66,7 +65,7 @@ class Gurobi:
     def load(self, lp: LinearProgram, basis: Bools | None = None) -> None:
         self._size = size = len(lp.lower)
         with self._plain_errors():
-            self._model, self._columns, self._rows = self._build(lp, np.zeros(size, bool))
+            self._model, self._columns, self._rows = self._build(lp)
         self._model.Params.InfUnbdInfo = 1
         if basis is not None and basis.sum() == len(lp.row_lower):
             rows = basis[size:].copy()

@@ -1,5 +1,6 @@
 """The `pyomo-wdn` command: parse, call a recipe, solve, print."""
 
+import io
 import logging
 import os
 import sys
@@ -17,6 +18,8 @@ BAD_INPUT = 2
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 0 with a solution, 2 for bad input and 3 with none."""
     arguments = parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its code page may lack a letter of some ID
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Pyomo logs an error before it raises it again, and we print it once.
     logger = logging.getLogger("pyomo")
     level = logger.level

@@ -10,6 +10,7 @@ from pyomo_wdn.errors import InputError
 from pyomo_wdn.io import tables
 from pyomo_wdn.io.epanet import require_epanet
 from pyomo_wdn.io.inp import read_inp
+from pyomo_wdn.io.text import FilePath
 from pyomo_wdn.network.network import Network
 from pyomo_wdn.network.units import parse_pressure
 from pyomo_wdn.report.pictures import picture_format
@@ -21,6 +22,13 @@ _INPUTS = (
 )
 # Updating the network's own file, or the result that was the start, is a reasonable wish.
 _UPDATES = {"--write-inp": "network", "--json": "start"}
+
+
+def same_file(one: FilePath, other: FilePath) -> bool:
+    """Names that differ may still be one file, by a link or by letter case."""
+    if os.path.exists(one) and os.path.exists(other):
+        return os.path.samefile(one, other)
+    return os.path.realpath(one) == os.path.realpath(other)
 
 
 def check_outputs(arguments: Any) -> None:
@@ -40,15 +48,15 @@ def check_outputs(arguments: Any) -> None:
         if not (folder.is_dir() or (folder.parent.is_dir() and not folder.exists())):
             raise InputError(f"{folder}: --csv needs a folder, or a new name in one")
         outputs += [("--csv", folder / f"{name}.csv") for name in TABLES]
-    taken = [(key, os.path.realpath(given[key])) for key in _INPUTS if given.get(key)]
+    taken = [(key, given[key]) for key in _INPUTS if given.get(key)]
     if "folder" in given and Path(arguments.folder).is_dir():
         names = ("sources.csv", "links.csv", "demands.csv")
         files = (file for file in Path(arguments.folder).iterdir() if file.name.lower() in names)
-        taken += [("folder", os.path.realpath(file)) for file in files]
+        taken += [("folder", file) for file in files]
     for flag, path in outputs:
-        if os.path.realpath(path) in (other for key, other in taken if key != _UPDATES.get(flag)):
+        if any(same_file(path, other) for key, other in taken if key != _UPDATES.get(flag)):
             raise InputError(f"{path}: {flag} would overwrite another of this command's files")
-        taken.append((flag, os.path.realpath(path)))
+        taken.append((flag, path))
 
 
 def read_network(arguments: Any) -> Network:

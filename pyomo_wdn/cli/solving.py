@@ -6,6 +6,7 @@ from typing import Any
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
+from pyomo_wdn.cli.inputs import same_file
 from pyomo_wdn.diagnosis import explain
 from pyomo_wdn.errors import BackendError, InputError
 from pyomo_wdn.report.result import Result
@@ -85,7 +86,10 @@ def _foreign_summary(results: Any) -> Summary:
 
 
 def fail(summary: Summary, arguments: Any) -> int:
-    if arguments.json:
+    start = vars(arguments).get("start")
+    if arguments.json and start and same_file(arguments.json, start):
+        print(f"pyomo-wdn: {arguments.json} keeps its earlier result", file=sys.stderr)
+    elif arguments.json:
         Result(summary).to_json(arguments.json)
     print(printable(f"pyomo-wdn: {summary}"), file=sys.stderr)
     return NO_SOLUTION

@@ -30,10 +30,10 @@ def explain(model: Any, time_limit: float = 30) -> str:
     """
     if not (isinstance(time_limit, Real) and 0 < float(time_limit) < inf):
         raise InputError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
-    run = Run(time_limit)
-    with run.running(), np.errstate(all="ignore"), bar("looking for the cause") as shown:
+    model, run = model.model(), Run(time_limit)  # a block alone would lack its neighbours' laws
+    with np.errstate(all="ignore"), bar("looking for the cause"):
         plain = [text for s in supply_networks(model) if (text := causes(s, run.remaining / 2))]
-        lines = plain or _lines(Trials(model, run, shown), time_limit)
+        lines = plain or _lines(Trials(model, run), time_limit)
     return printable("\n".join(lines))
 
 
@@ -45,8 +45,8 @@ def _lines(trials: Trials, seconds: float) -> list[str]:
     missed = []
     if design is not None and not failure:
         # Those with the most room are the first to be left out of a conflict.
-        limits = sorted(limits, key=lambda x: (x.own, 0 if x.own else -value(x.row.slack())))
-        missed = [x for x in limits if not x.own and breach(x.row) > TOLERANCE][::-1]
+        limits = sorted(limits, key=lambda x: (x.own, -value(x.row.slack()) if x.hydraulic else 0))
+        missed = [x for x in limits if x.hydraulic and breach(x.row) > TOLERANCE][::-1]
     short = [x for x in missed if not design or x.row.parent_component().local_name == "floor"]
     facts = [failure] if failure else _missed(short, design or "")
     if short and (not design or trials.can_meet(short[:1], seconds / 5) is False):

@@ -36,6 +36,12 @@ class Limit:
     own: bool = False
     template: str = ""
 
+    @property
+    def hydraulic(self) -> bool:
+        """Whether a simulation tells if it is met."""
+        block = self.row.parent_block()
+        return not self.own and isinstance(block, (WaterNetworkData, SizedPipesData))
+
     def shortfall(self, side: int, excess: float, where: str = "") -> str:
         """A sentence on missing the upper limit (`side` 1) or the lower (−1) by `excess`."""
         lower, _, upper = self.row.to_bounded_expression(evaluate_bounds=True)
@@ -56,7 +62,8 @@ class Limit:
 def _apart(number: float, limit: float) -> str:
     """A number with enough digits to tell how far it is from the limit."""
     for decimals in range(0 if abs(number) >= 1000 else 1, 12):
-        if abs(round(number, decimals) - number) <= 0.05 * abs(number - limit):
+        error = abs(round(number, decimals) - number)
+        if error <= 0.05 * abs(number - limit) and error <= 0.005 * abs(number) + 1e-6:
             break
     return f"{number:,.{decimals}f}"
 

@@ -13,14 +13,13 @@ from pyomo_wdn.report.summary import Summary, last_summary
 from pyomo_wdn.solvers.run import Run
 from pyomo_wdn.solvers.soh import SequentialSolver
 from pyomo_wdn.solvers.spatial import GlobalSolver
-from pyomo_wdn.terminal import Bar
 
 TOLERANCE = 1e-6
 
 
 class Trials:
-    def __init__(self, model: Any, run: Run, bar: Bar | None) -> None:
-        self.model, self.run, self.bar = model.clone(), run, bar
+    def __init__(self, model: Any, run: Run) -> None:
+        self.model, self.run = model.clone(), run
         self.limits = limits_of(self.model)
         self._broken: list[set[Limit]] = []  # by each solution met so far
         objectives = list(self.model.component_data_objects(Objective, active=True))
@@ -37,8 +36,6 @@ class Trials:
         for limit in self.limits:
             limit.row.activate() if limit in kept else limit.row.deactivate()
         self.model._trial.expr = goal
-        if self.bar:
-            self.bar.draw()
         solvers = (SequentialSolver, GlobalSolver)[not supply_networks(self.model) :]
         for solver in solvers:
             try:

@@ -39,6 +39,9 @@ class Front(Result):
     _variables: list[Any]
     _solutions: Floats
 
+    def __post_init__(self) -> None:
+        self._details = self._collect()  # now, while the fixed variables are those of the solve
+
     def __len__(self) -> int:
         return len(self._points)
 

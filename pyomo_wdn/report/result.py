@@ -148,7 +148,9 @@ class Result:
         tables = {name: getattr(self, name) for name in TABLES[:-1]}
         tables["pipes"] = _rows([(name,) for name in self.pipes], "pipe")
         tables["designs"] = _rows(list(self._assets()), "point", "kind", "link", "diameter")
-        return {name: table for name, table in tables.items() if len(table)}
+        # "No valves" is a result too, and its file must replace that of an earlier run.
+        decided = [*self._details.get("design", ()), *["designs"] * ("points" in self._details)]
+        return {name: table for name, table in tables.items() if len(table) or name in decided}
 
     def _assets(self) -> Any:
         for i, point in enumerate(self._details.get("points", ())):
@@ -172,7 +174,9 @@ class Result:
     def _lines(self) -> list[str]:
         """The summary's text below its first line."""
         tables = [(n, t.reset_index()) for n, t in self._tables().items() if n in _DECISIONS]
-        return [f"\n{name}:\n{table.to_string(index=False)}" for name, table in tables]
+        return [
+            f"\n{name}:\n{t.to_string(index=False) if len(t) else 'none'}" for name, t in tables
+        ]
 
     def __repr__(self) -> str:
         return printable(f"<{type(self).__name__}: {self._summary}>")

@@ -31,7 +31,8 @@ def load_start(model: Any, stored: dict[str, Any]) -> None:
         for name in names
         if (kind, name) not in start.used
     ]
-    if not start.used:
+    builds_nothing = bool(values and start.design) and not any(start.design.values())
+    if not (start.used or builds_nothing):
         raise InputError("the result has no decision or state that this model shares")
     for cause, names in (
         ("the model does not decide on", unused),

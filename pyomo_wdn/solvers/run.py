@@ -11,7 +11,7 @@ from typing import Any, TextIO
 
 from pyomo_wdn.report.summary import Stop, Summary
 from pyomo_wdn.solvers.workers import Clock, Workers
-from pyomo_wdn.terminal import Bar, is_terminal, printable
+from pyomo_wdn.terminal import Bar, enclosing_bar, is_terminal, printable
 
 
 class Run:
@@ -27,6 +27,7 @@ class Run:
         self._limit = math.inf if time_limit is None else time_limit
         terminal = next(filter(is_terminal, streams), None)
         self._bar = None if terminal is None else Bar(terminal)
+        self._drawn = self._bar or (enclosing_bar.get() if given is None else None)
         self._streams = [stream for stream in streams if stream is not terminal]
         self.workers = Workers(self.clock)
         self.interrupted = False
@@ -42,8 +43,8 @@ class Run:
         return self._limit - self.elapsed if self._given is None else self._given()
 
     def over(self) -> bool:
-        if self._bar:  # every long loop asks this
-            self._bar.draw()
+        if self._drawn:  # every long loop asks this
+            self._drawn.draw()
         return self.interrupted or self.remaining <= 0
 
     def clock(self) -> float:

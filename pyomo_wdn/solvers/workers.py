@@ -84,14 +84,14 @@ class Workers:
     def submit(self, task: Callable[[Clock], T]) -> Job[T]:
         # Pickled at once, so that no worker shares an array or an LP with this process.
         pickled, seconds = pickle.dumps(task, pickle.HIGHEST_PROTOCOL), self.clock()
+        call = partial(_until, pickled, seconds, time.time() + seconds)
         try:
-            if self.executor is not None:  # another machine's time of day may be off
-                return Job(pickled, self.executor.submit(partial(_within, pickled, seconds)))
             with warnings.catch_warnings():
                 # Python counts the idle threads of BLAS, which sees to forks itself.
                 warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
-                return Job(pickled, self._local().submit(_until, pickled, time.time() + seconds))
-        except (RuntimeError, OSError) as error:  # a broken pool, or a system without semaphores
+                executor = self._local() if self.executor is None else self.executor
+                return Job(pickled, executor.submit(call))
+        except Exception as error:  # a broken pool, a closed client, or no semaphores
             failed: Future[T] = Future()
             failed.set_exception(error)
             return Job(pickled, failed)
@@ -105,7 +105,8 @@ class Workers:
                 self._give_up = min(self._give_up, time.perf_counter() + _GRACE)
             with suppress(Exception):  # the wait has timed out, or the future is dealt with below
                 future.exception(_POLL)
-        if future.done() and not future.cancelled() and future.exception() is None:
+        ran = future.done() and not future.cancelled() and future.exception() is None
+        if ran and future.result() is not None:
             return future.result()  # type: ignore[no-any-return]
         self._abandon(job)
         # A fault in the task itself shows again here.
@@ -168,16 +169,15 @@ def _start_worker(flag: Any = None) -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
 
 
-def _until(task: bytes, deadline: float) -> Any:
+def _until(task: bytes, seconds: float, deadline: float) -> Any:
+    """None if the task comes too late, as it may also seem on a machine whose clock is ahead."""
+    deadline = min(deadline, time.time() + seconds)
+
     def clock() -> float:
         return 0.0 if _stop and _stop[0].value else max(deadline - time.time(), 0.0)
 
     with np.errstate(all="ignore"):
         return pickle.loads(task)(clock) if clock() > 0 else None
-
-
-def _within(task: bytes, seconds: float) -> Any:
-    return _until(task, time.time() + seconds)
 
 
 def _cores() -> int:

@@ -91,6 +91,15 @@ def test_an_earlier_result_starts_the_next_solve(capsys):
     assert run(f"{SIZE} --min-pressure 25 --start out.json --json out.json --workers 2") == 0
     assert json.loads(Path("out.json").read_text())["objective"] <= first
     assert "warning" not in capsys.readouterr().err
+    assert run(f"{SIZE} --min-pressure 90 --start out.json --json out.json") == 3
+    assert json.loads(Path("out.json").read_text())["status"] == "optimal"
+
+
+def test_no_valve_replaces_the_table_of_an_earlier_run():
+    Path("town.inp").write_text(TOWN.replace("PRV 30", "TCV 1"))
+    for count, rows in ((1, 2), (0, 1)):
+        assert run(f"valves town.inp --count {count} --min-pressure 25 --csv out") == 0
+        assert len(Path("out/valves.csv").read_text().splitlines()) == rows
 
 
 @pytest.mark.parametrize(

@@ -120,6 +120,14 @@ def test_a_front_loads_back_and_any_point_starts_a_model(tmp_path):
         stored.start(m)
 
 
+def test_building_nothing_is_a_start(tmp_path):
+    point = {"values": {"cost": 0}, "design": {"valves": {}, "pipes": []}}
+    path = tmp_path / "front.json"
+    path.write_text(json.dumps({"format": 1, "status": "optimal", "points": [point]}))
+    wdn.read_solution(path).start(m := pairing(), point=0)
+    assert {z.value for z in m.pipes.installed.values()} == {0}
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -24,6 +24,13 @@ def camel():
     return m
 
 
+def two_aims():
+    """The first point of the front is the camel's minimum."""
+    m = camel()
+    m.other = pyo.Objective(expr=m.x**2 + m.y**2)
+    return m
+
+
 def one_pipe():
     """The head at the end of a pipe."""
     m, network = pyo.ConcreteModel(), wdn.Network()
@@ -53,6 +60,7 @@ CASES = [
     Case("wdn.local", camel, -1.0316285, proves=False, quick={"starts": 1}),
     Case("wdn.soh", camel, -1.0316285, proves=False, quick={"starts": 1}),
     Case("wdn.bundle", camel, -1.0316285, proves=False, quick={"starts": 1}),
+    Case("wdn.pareto", two_aims, -1.0316285, proves=True, quick={"node_limit": 1, "obbt": False}),
     Case("wdn.hydraulic", one_pipe, HEAD, proves=True, duals=True),
 ]
 
@@ -169,7 +177,9 @@ def test_only_tee_prints(case, factory, capfd):
 
 def test_an_early_end_keeps_its_solution(case):
     results = SolverFactory(case.name).solve(m := case.model(), **case.quick)
-    assert results.incumbent_objective == pytest.approx(pyo.value(m.goal))
+    front = results.extra_info.value().get("front")
+    first = front.points.goal[0] if front else results.incumbent_objective
+    assert first == pytest.approx(pyo.value(m.goal))
     assert_valid(case, results)
     if "node_limit" in case.quick:
         assert results.termination_condition == TerminationCondition.iterationLimit
@@ -205,7 +215,7 @@ def test_a_seed_repeats_exactly(case):
     runs = []
     for _ in range(2):
         results = SolverFactory(case.name).solve(m := case.model(), seed=7)
-        counts = {k: v for k, v in results.extra_info.value().items() if k != "message"}
+        counts = {k: v for k, v in results.extra_info.value().items() if isinstance(v, int)}
         runs.append((values(m), results.objective_bound, counts))
     assert runs[0] == runs[1]
 

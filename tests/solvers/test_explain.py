@@ -70,7 +70,7 @@ def test_bounds_fixed_sizes_and_rows_added_to_a_block_are_named():
     assert wdn.explain(m) == "water.flow['1',0] is at least 0.01; at most 0.004 is allowed"
     m.water.flow["1", 0].setub(None)
     m.water.mine = pyo.Constraint(expr=m.water.flow["1", 0] >= 0.5)
-    assert wdn.explain(m) == "water.mine reaches at most 0.0; 0.5 is required"
+    assert wdn.explain(m) == "water.mine reaches at most 0.01; 0.5 is required"
 
 
 def test_a_plain_model():
@@ -96,6 +96,14 @@ def test_a_supply_network_and_a_building():
     m.piping = wdn.BuildingPiping(**examples.hospital() | {"available_head": 0.1})
     widest = m.piping.design().pressures["shower"]
     assert figure(wdn.explain(m), "node shower reaches at most") == pytest.approx(widest, abs=0.06)
+
+
+def test_a_limit_on_a_solute_is_not_judged_by_the_simulation():
+    m = model(line(0.01))
+    m.chlorine = wdn.SoluteMixing(water=m.water, sources={"0": 0.5}, min_concentration=0.2)
+    assert wdn.explain(m.water) == "the model has a solution"
+    m.chlorine.min_concentration["1", 0] = 0.8
+    assert wdn.explain(m) == "chlorine at node 1 reaches at most 0.5 at hour 0; 0.8 is required"
 
 
 def test_demand_that_no_source_reaches():

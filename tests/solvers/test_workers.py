@@ -7,6 +7,8 @@ import subprocess
 import sys
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from functools import partial
+from threading import Event
+from time import sleep
 
 import pyomo.environ as pyo
 import pytest
@@ -138,6 +140,30 @@ def squares(marker, **options):
 def test_a_killed_local_worker_loses_no_result(tmp_path):
     assert squares(tmp_path / "killed", threads=2) == [k * k for k in range(12)]
     assert int((tmp_path / "killed").read_text()) != os.getpid()
+
+
+def time_left(clock):
+    return clock()
+
+
+def test_a_task_that_starts_late_gets_only_the_time_that_is_left():
+    with ThreadPoolExecutor(1) as pool, (run := Run(100)).running(executor=pool):
+        gate = Event()
+        pool.submit(gate.wait)
+        job = run.workers.submit(time_left)
+        sleep(0.05)
+        left = run.remaining
+        gate.set()
+        assert run.workers.result(job) <= left + 0.01
+
+
+def test_a_closed_executor_loses_no_result(tmp_path):
+    class Closed:
+        def submit(self, job):
+            raise Exception("the client is closed")
+
+    (tmp_path / "spared").touch()
+    assert squares(tmp_path / "spared", executor=Closed()) == [k * k for k in range(12)]
 
 
 def die_once(marker, job):

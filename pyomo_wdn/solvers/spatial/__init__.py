@@ -44,6 +44,7 @@ class GlobalSolver(Solver):
         while not (search.finished or run.over() or search.nodes >= limit):
             search.step()
             progress.update()
+        search.plain.settle()
         progress.update(force=True)
         stop: Stop = "stalled" if search.finished else run.stop if run.over() else "node limit"
         stop = "unbounded" if search.unbounded else stop

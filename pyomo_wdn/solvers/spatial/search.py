@@ -107,6 +107,9 @@ class Search:
                 heapq.heappush(self.open, child)
         self.current = np.inf
 
+    def settle(self) -> None:
+        """Take in the work that is still under way elsewhere."""
+
     def _close(self, bound: float) -> list[Node]:
         self.target.proven = min(self.target.proven, bound)
         return []

@@ -54,7 +54,7 @@ class SharedSearch(Search):
 
     def step(self) -> None:
         if super().finished or self.solves + self.heuristics.work >= self._due:
-            self._collect()
+            self.settle()
         if not self._loans:
             self._lend()
         if not super().finished:
@@ -88,7 +88,7 @@ class SharedSearch(Search):
         for node in nodes:
             heapq.heappush(self.open, node)
 
-    def _collect(self) -> None:
+    def settle(self) -> None:
         while self._loans:
             nodes, job = self._loans[0]
             if (found := self.task.run.workers.result(job)) is not None:
