@@ -332,7 +332,7 @@ def _scaling(network: Network) -> str:
     rows, first = [], None
     for copies in (1, 10):
         whole = tiled(network, copies)
-        seconds = _seconds(lambda: simulate(whole), 3)  # noqa: B023
+        seconds = _seconds(lambda: simulate(whole), 10)  # noqa: B023
         tracemalloc.start()
         iterations = simulate(whole).iterations
         memory = tracemalloc.get_traced_memory()[1] / 1e6
