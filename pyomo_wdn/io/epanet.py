@@ -296,7 +296,7 @@ def require_epanet() -> ModuleType:
         return importlib.import_module("epanet.toolkit")
     except ImportError:
         raise BackendError(
-            "replaying in EPANET needs the package owa-epanet: pip install 'pyomo-wdn[epanet]'"
+            "replaying in EPANET needs the `epanet` extra: pip install owa-epanet"
         ) from None
 
 

@@ -81,4 +81,4 @@ def _import_wntr() -> ModuleType:
     try:
         return importlib.import_module("wntr")
     except ImportError as error:
-        raise BackendError(f"this needs WNTR ({error}): pip install 'pyomo-wdn[wntr]'") from None
+        raise BackendError(f"this needs WNTR ({error}): pip install wntr six") from None
