@@ -92,5 +92,5 @@ def test_a_failure_gives_epanets_reason(save):
 
 def test_a_missing_extra_says_what_to_install(town, monkeypatch):
     monkeypatch.setitem(sys.modules, "epanet.toolkit", None)
-    with pytest.raises(BackendError, match=r"pip install 'pyomo-wdn\[epanet\]'"):
+    with pytest.raises(BackendError, match="pip install owa-epanet"):
         replay(town)
