@@ -62,9 +62,7 @@ class Heuristics:
                 resizing.search(x)
             x = x if problem.best is None or problem.program.integer.any() else problem.best
         if self._bundle is None or problem.program.integer.any():
-            self._bundle = BundleSearch(
-                problem, box, open_backend("highs"), problem.detached().flows
-            )
+            self._bundle = BundleSearch(problem, box, open_backend("highs"), problem.flows)
         before = self._bundle.stages.solves
         self._bundle.search(x, BUNDLE_ITERATIONS, patience=BUNDLE_PATIENCE)
         self._work += self._bundle.stages.solves - before

@@ -98,8 +98,8 @@ class Legacy:
         The model's values are always tried as a start, and declared suffixes are always filled.
         """
         given = {**self.options, **(options or {}), **self._without_file_arguments(given)}
-        timelimit = given.pop("timelimit", None) if timelimit is None else timelimit
-        given.pop("timelimit", None)  # `pyomo solve` passes it both ways
+        as_option = given.pop("timelimit", None)  # `pyomo solve` passes it both ways
+        timelimit = as_option if timelimit is None else timelimit
         if timelimit is not None:
             given["time_limit"] = timelimit
         results = self._solver._results(model, given)

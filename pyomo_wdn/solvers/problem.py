@@ -44,8 +44,13 @@ class Task:
     def relaxed_program(self) -> Program:
         return self.program if self.cuts is None else with_rows(self.program, self.cuts)
 
-    def detached(self) -> "Detached":
+    @property
+    def flows(self) -> Ints:
+        """The columns of the networks' flows."""
         flows = np.concatenate([np.empty(0, int), *(n.flows.ravel() for n in self.networks)])
+        return flows[flows >= 0]
+
+    def detached(self) -> "Detached":
         return Detached(
             self.program,
             self.original,
@@ -53,7 +58,7 @@ class Task:
             self.cuts,
             self.tolerance,
             self.scales,
-            flows[flows >= 0],
+            self.flows,
         )
 
     def simulate(self, x: Floats) -> tuple[Floats, bool]:

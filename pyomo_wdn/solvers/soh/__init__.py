@@ -29,42 +29,42 @@ class SequentialSolver(Solver):
     )
 
     def _solve(self, model: Any, config: Any, run: Run) -> Outcome:
-        return _solve(model, config, run)
-
-
-def _solve(model: Any, config: Any, run: Run) -> Outcome:
-    problem = Problem(model, config, run)
-    counts = {"starts": 0, "iterations": 0}
-    if problem.empty:
-        message = _explain(model, run) or MultiStart(model, problem).closest_blend(_EXPLAINING)
-        return problem.outcome("infeasible", "finished", counts, np.inf, message or problem.empty)
-    for column in np.flatnonzero(problem.program.integer & (problem.box.lower < problem.box.upper)):
-        translation = problem.translation
-        variable = translation.variables[np.searchsorted(translation.variable_columns, column)]
-        raise ModelError(
-            f"{variable.name} is an integer variable, and wdn.soh takes continuous models: "
-            "fix it, or use wdn.global"
+        problem = Problem(model, config, run)
+        counts = {"starts": 0, "iterations": 0}
+        if problem.empty:
+            message = _explain(model, run) or MultiStart(model, problem).closest_blend(_EXPLAINING)
+            return problem.outcome(
+                "infeasible", "finished", counts, np.inf, message or problem.empty
+            )
+        for column in np.flatnonzero(
+            problem.program.integer & (problem.box.lower < problem.box.upper)
+        ):
+            translation = problem.translation
+            variable = translation.variables[np.searchsorted(translation.variable_columns, column)]
+            raise ModelError(
+                f"{variable.name} is an integer variable, and wdn.soh takes continuous models: "
+                "fix it, or use wdn.global"
+            )
+        search = MultiStart(model, problem)
+        if not run.over():
+            search.search()
+        history = search.history
+        counts = {"starts": search.starts, "iterations": sum(map(len, history.starts))}
+        bound = min(search.bound, problem.value)
+        if problem.best is not None:
+            if search.closed:
+                outcome = problem.outcome("optimal", "finished", counts, bound)
+            else:
+                outcome = problem.outcome("feasible", run.stop, counts, bound)
+            return replace(outcome, summary=replace(outcome.summary, history=history))
+        stop = run.stop
+        message = _explain(model, run) or search.closest_blend(_EXPLAINING)
+        if bound == np.inf:
+            message = message or "the constraints contradict each other"
+            return problem.outcome("infeasible", "finished", counts, bound, message)
+        return problem.outcome(
+            "no_solution", stop, counts, bound, message or "no start led to a solution"
         )
-    search = MultiStart(model, problem)
-    if not run.over():
-        search.search()
-    history = search.history
-    counts = {"starts": search.starts, "iterations": sum(map(len, history.starts))}
-    bound = min(search.bound, problem.value)
-    if problem.best is not None:
-        if search.closed:
-            outcome = problem.outcome("optimal", "finished", counts, bound)
-        else:
-            outcome = problem.outcome("feasible", run.stop, counts, bound)
-        return replace(outcome, summary=replace(outcome.summary, history=history))
-    stop = run.stop
-    message = _explain(model, run) or search.closest_blend(_EXPLAINING)
-    if bound == np.inf:
-        message = message or "the constraints contradict each other"
-        return problem.outcome("infeasible", "finished", counts, bound, message)
-    return problem.outcome(
-        "no_solution", stop, counts, bound, message or "no start led to a solution"
-    )
 
 
 def _explain(model: Any, run: Run) -> str:

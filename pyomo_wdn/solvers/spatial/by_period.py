@@ -44,7 +44,7 @@ class ByPeriod:
     def __init__(self, task: Task, program: Program, backend: LinearBackend) -> None:
         self.task, self.solves = task, 0
         self.parts: list[tuple[_Period, list[Ints]]] = []
-        flows = task.detached().flows
+        flows = task.flows
         self.covered = np.zeros(program.size, bool)
         for part in separate(program, shared=program.whole):
             # The terms of the whole, such as a ratio of sums, belong to no period.

@@ -37,9 +37,9 @@ class Progress:
 
     def update(self, force: bool = False, mark: str = " ") -> None:
         run, tree, sign = self.run, self.tree, self.problem.translation.sign
-        elapsed, value, bound = run.elapsed, self.problem.value, tree.bound
-        if not force and elapsed < self._noted:
+        if (elapsed := run.elapsed) < self._noted and not force:
             return
+        value, bound = self.problem.value, tree.bound
         self._noted = elapsed + min(0.01 + elapsed / 100, 0.5)
         run.trace.append((elapsed, sign * value, sign * bound))
         figures = [f"{sign * v + 0:,.9g}" if np.isfinite(v) else "-" for v in (value, bound)]
