@@ -1,12 +1,15 @@
 """Linear envelopes of the nonlinear terms over a box."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_wdn.algebra.curves import Curves
+from pyomo_wdn.algebra.dissipation import graded_outline, is_head_loss
 from pyomo_wdn.algebra.program import Box, Products, Program
+from pyomo_wdn.algebra.shapes import Shape
 from pyomo_wdn.arrays import Bools, Floats, Ints
 
 
@@ -53,30 +56,36 @@ class Outlines:
 
     Weighting the vertices of all a curve's arcs gives the hull of (one of K arcs) × (argument in
     that arc's own interval). It takes columns only, so the LP's basis stays small.
+    `graded` outlines of head loss have more vertices, and a power for each.
     """
 
-    def __init__(self, curves: Curves, segments: int) -> None:
-        self.curves, self.segments = curves, segments
+    def __init__(self, curves: Curves, segments: int, graded: bool = False) -> None:
+        self.curves, self.segments, self.graded = curves, segments, graded
         self.spans: list[tuple[slice, slice]] = []
         arcs: list[Ints] = [np.empty(0, int)]
         start = 0
         for shape, part, p in curves.batches:
-            count = len(shape.outline(np.ones(1), np.ones(1), p[:, :1], segments)[0])
+            count = len(self._outline(shape, np.ones(1), np.ones(1), p[:, :1])[0])
             arcs.append(np.tile(np.arange(part.start, part.stop), count))
             self.spans.append((part, slice(start, start := start + len(arcs[-1]))))
         self.arc = np.concatenate(arcs)
 
-    def vertices(self, box: Box) -> tuple[Floats, Floats, Bools]:
-        """(argument, value, needed) for each vertex."""
+    def _outline(self, shape: Shape, lower: Floats, upper: Floats, p: Floats) -> Sequence[Floats]:
+        if self.graded and is_head_loss(shape):
+            return graded_outline(shape, lower, upper, p)
+        return shape.outline(lower, upper, p, self.segments)
+
+    def vertices(self, box: Box) -> tuple[Floats, Bools]:
+        """Rows of the vertices' argument, value and power, and which vertices are needed."""
         curves = self.curves
-        points, needed = np.empty((2, len(self.arc))), np.ones(len(self.arc), bool)
+        points, needed = np.zeros((3, len(self.arc))), np.ones(len(self.arc), bool)
         allowed = curves.weights(box.upper) > 0
         # An arc that is ruled out may stay in the basis for a while, so it needs finite vertices.
         spare = np.clip(0.0, box.lower, box.upper)[curves.arc_argument]
         lower = np.where(allowed, box.arc_lower, spare)
         upper = np.where(allowed, box.arc_upper, spare)
         for (shape, part, p), (_, span) in zip(curves.batches, self.spans, strict=True):
-            x, y = shape.outline(lower[part], upper[part], p, self.segments)
+            x, y, *power = self._outline(shape, lower[part], upper[part], p)
             y *= curves.arc_gain[part]
             singular = ~np.isfinite(x + y).all(axis=0)
             if singular.any():
@@ -85,10 +94,13 @@ class Outlines:
                 corner = np.arange(len(x))[:, None]
                 x = np.where(singular, np.where(corner % 2, ends[0], ends[1]), x)
                 y = np.where(singular, np.where(corner < 2, ends[2], ends[3]), y)
-            points[:, span] = x.ravel(), y.ravel()
+            points[:2, span] = x.ravel(), y.ravel()
             repeated = (x[1:] == x[:-1]) & (y[1:] == y[:-1])
+            for z in power:
+                points[2, span] = np.where(singular, 0.0, z * abs(curves.arc_gain[part])).ravel()
+                repeated &= z[1:] >= z[:-1]
             needed[span.start + x.shape[1] : span.stop] = ~repeated.ravel()
-        return points[0], points[1], needed & allowed[self.arc]
+        return points, needed & allowed[self.arc]
 
     def within(self, argument: Floats, excess: Floats) -> tuple[Floats, Floats]:
         """By arc, the range of the argument over weights whose mean `excess` is at most zero."""

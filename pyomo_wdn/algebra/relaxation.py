@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pyomo_wdn.algebra.dissipation import Dissipation
 from pyomo_wdn.algebra.envelopes import Outlines, Rows, join, mccormick
 from pyomo_wdn.algebra.presolve import ROUNDING
 from pyomo_wdn.algebra.program import Box, Program
@@ -28,6 +29,7 @@ class Start:
     columns: Bools | None = None
     rows: Bools | None = None
     own: Bools | None = None  # of the rows that were given for that LP only
+    dissipates: bool = False  # the basis is that of an LP with limits on dissipation
 
 
 @dataclass
@@ -52,9 +54,15 @@ class Relaxed:
 class Relaxation:
     """The parts of the LP that no box changes."""
 
-    def __init__(self, program: Program, backend: LinearBackend, segments: int = 2) -> None:
-        self.program, self.backend = program, backend
-        self.outlines = Outlines(program.curves, segments)
+    def __init__(
+        self,
+        program: Program,
+        backend: LinearBackend,
+        segments: int = 2,
+        dissipation: Dissipation | None = None,
+    ) -> None:
+        self.program, self.backend, self.dissipation = program, backend, dissipation
+        self.outlines = Outlines(program.curves, segments, graded=dissipation is not None)
         self.solves = 0
         curves, products, n = program.curves, program.products, program.size
 
@@ -110,13 +118,32 @@ class Relaxation:
         self.matrix = sparse.csr_array(
             sparse.vstack([_widen(program.matrix, size), ties, unit[self.bounded]], "csr")
         )
-        self.matrix.eliminate_zeros()
         self.row_lower = np.concatenate([program.row_lower, copied < 0])
         self.row_upper = np.concatenate([program.row_upper, copied < 0])
+        if dissipation:
+            self._add_dissipation(dissipation)
+        self.matrix.eliminate_zeros()
         self.by_column = self.matrix.tocsc()
         self.transpose = self.by_column.T
         self.magnitudes = abs(self.matrix)
-        self.cost = np.pad(program.cost, (0, size - n))
+        self.cost = np.pad(program.cost, (0, len(self.original) - n))
+
+    def _add_dissipation(self, limits: Dissipation) -> None:
+        """Its rows come first. Each has one more column, for the power of its curves' vertices."""
+        size, count = len(self.original), len(limits.upper)
+        self.matrix = sparse.csr_array(
+            sparse.bmat(
+                [[_widen(limits.matrix, size), sparse.identity(count)], [self.matrix, None]]
+            )
+        )
+        self.row_lower = np.concatenate([np.full(count, -np.inf), self.row_lower])
+        self.row_upper = np.concatenate([limits.upper, self.row_upper])
+        self.original = np.pad(self.original, (0, count))
+        self.is_weight = np.pad(self.is_weight, (0, count), constant_values=True)
+        curve = self.program.curves.arc_curve[self.outlines.arc]
+        slots = (size + limits.row[curve]).astype(np.int32)
+        self.vertex_slots = np.column_stack([self.vertex_slots, slots])
+        self.power_weight = limits.weight[curve]
 
     def over(
         self, box: Box, start: Start, cutoff: float = np.inf, rows: Rows | None = None
@@ -164,7 +191,7 @@ class BoxRelaxation:
         unit[r.is_weight] = 1.0
         self.shift, self.unit = shift, unit
 
-        self.argument, value, needed = r.outlines.vertices(box)
+        (self.argument, value, power), needed = r.outlines.vertices(box)
         needed = np.concatenate([width[r.kept] > 0, needed])
         present = needed if self.start.columns is None else needed | self.start.columns
         self.columns = np.flatnonzero(present)
@@ -175,9 +202,12 @@ class BoxRelaxation:
         entries = np.ones(slots.shape)
         entries[:, 0] = self.argument[vertices] - shift[slots[:, 0]]
         entries[:, 1] = value[vertices] - shift[slots[:, 1]]
+        if r.dissipation:
+            entries[:, 3] = power[vertices] * r.power_weight[vertices]
         entries[~needed[self.columns[count:]], :2] = 0.0
         step = np.where(unit[free] > 0, unit[free], 1e-6 * abs(shift[free]) + 1e-9)
-        starts = np.concatenate([np.arange(count), count + 3 * np.arange(len(vertices) + 1)])
+        ends = count + slots.shape[1] * np.arange(len(vertices) + 1)
+        starts = np.concatenate([np.arange(count), ends])
         self.map = sparse.csc_array(
             (
                 np.concatenate([step, entries.ravel()]),
@@ -311,7 +341,7 @@ class BoxRelaxation:
         if other is None and bound == -np.inf and np.isinf(self.lp.upper - self.lp.lower).any():
             return self._without_bound(seconds - (perf_counter() - started))
         if answer.status != "optimal":
-            return Relaxed(bound, Start(self.start.cuts))
+            return Relaxed(bound, Start(self.start.cuts, dissipates=self.start.dissipates))
         first, last = r.matrix.shape[0], r.matrix.shape[0] + 4 * len(program.products)
         start = Start(self.start.cuts)
         if self.lp.matrix.nnz and (basis := r.backend.basis()) is not None:
@@ -322,7 +352,9 @@ class BoxRelaxation:
             binding = ~rows[last : last + (len(cuts) if cuts else 0)]
             own = rows[last + len(binding) :]
             rows = np.concatenate([rows[:last], np.zeros(binding.sum(), bool)])
-            start = Start(cuts.take(binding) if cuts else None, columns, rows, own)
+            start = Start(
+                cuts.take(binding) if cuts else None, columns, rows, own, bool(r.dissipation)
+            )
         by_row = r.transpose if self.rows is r.by_column else self.rows.T
         return Relaxed(
             bound,

@@ -54,23 +54,26 @@ class Shape:
         return lower, upper
 
     def outline(self, lower: Floats, upper: Floats, p: Floats, segments: int) -> Interval:
-        """Points (x, y), a row each, whose convex hull holds the graph on an interval.
-
-        A convex or concave piece lies in the triangle of its ends and its tangents' crossing. A
-        knot without a kink lies between the crossings on either side, so it need not be listed.
-        """
+        """Points (x, y), a row each, whose convex hull holds the graph on an interval."""
         knots = lower + (upper - lower) * np.linspace(0, 1, segments + 1)[:, None]
         knots[-1] = upper
         breaks = self.breaks(p)
         if len(breaks):
             knots = np.sort(np.vstack([knots, np.clip(breaks, lower, upper)]), axis=0)
-        values = self.value(knots, p)
+        return self.triangles(knots, self.value(knots, p), p)
+
+    def triangles(self, knots: Floats, values: Floats, p: Floats) -> Interval:
+        """The outline for sorted knots, which include the breaks.
+
+        A convex or concave piece lies in the triangle of its ends and its tangents' crossing. A
+        knot without a kink lies between the crossings on either side, so it need not be listed.
+        """
         a, b = knots[:-1], knots[1:]
         inside = 4 * np.spacing(np.maximum(abs(a), abs(b)))  # one-sided slopes at kinks
         inside = np.minimum(inside, (b - a) / 2)
         left, right = self.slope(a + inside, p), self.slope(b - inside, p)
         x, y = _tangents_cross(a, b, values[:-1], values[1:], left, right)
-        return np.vstack([lower, x, upper]), np.vstack([values[0], y, values[-1]])
+        return np.vstack([knots[0], x, knots[-1]]), np.vstack([values[0], y, values[-1]])
 
 
 def _tangents_cross(

@@ -3,15 +3,20 @@
 By mass balance, the power that the sources give beyond what the demands take is what the links
 dissipate: Σ H·supply − Σ demand·head = Σ flow·(head lost). No link gains power, valves only add
 to the loss, and a pipe's own q·φ(q) is convex. So its tangents give linear rows, which tie the
-heads to the flows far better than the pipes' separate envelopes do.
+heads to the flows far better than the pipes' separate envelopes do. A sized pipe has no one
+tangent, so its power goes with the vertices of its hull.
 """
 
 import numpy as np
 from scipy import sparse
 
+from pyomo_wdn.algebra.curves import Curves
+from pyomo_wdn.algebra.dissipation import Dissipation, is_head_loss
 from pyomo_wdn.algebra.envelopes import Rows, join
+from pyomo_wdn.algebra.program import Box
 from pyomo_wdn.arrays import Bools, Floats
 from pyomo_wdn.blocks.pipes import PipesData
+from pyomo_wdn.blocks.sizing import SizedPipesData
 from pyomo_wdn.blocks.water import WaterNetworkData
 from pyomo_wdn.network.headloss import LossCurves
 from pyomo_wdn.solvers.networks import ModelNetwork, joined_curves
@@ -32,33 +37,89 @@ def plain_pipes(water: WaterNetworkData) -> tuple[Bools, LossCurves | None]:
     return plain, joined_curves([block._curves for block in blocks]).take(rows)
 
 
-def energy_cuts(network: ModelNetwork, x: Floats) -> Rows | None:
-    """Tangents at the flows of x's design, for the periods with fixed demands and source heads."""
-    water = network.water
+def _closed_periods(network: ModelNetwork) -> list[int]:
+    """Those with fixed demands and source heads, in which no link gains power."""
+    water, count = network.water, network.water._graph.junction_count
     # A simulator exists only while all laws are as our blocks wrote them.
     if network.simulator is None or water.leaks._names:
-        return None
-    plain, curves = plain_pipes(water)
+        return []
+    return [
+        t
+        for t in water.periods
+        if (network.outflows[t] < 0).all()
+        and (network.heads[t, count:] < 0).all()
+        and not any(law.shutoff for part in network.parts for law in part._link_laws(t))
+    ]
+
+
+def _balance(
+    network: ModelNetwork, t: int, slopes: Floats | float = 0.0, level: float = 0.0
+) -> Rows:
+    """slopes · flow − level ≤ the power that the links dissipate."""
+    water, graph = network.water, network.water._graph
+    count, origin = graph.junction_count, np.zeros(network.translation.program.size)
+    source = np.concatenate([np.zeros(count), network.levels(water._heads[t][count:], origin)])
+    # Under pressure-dependent outflow the period's demand is not what a junction takes.
+    taken = network.levels(water._outflows[t], origin)
+    weights = np.concatenate([source[graph.end] - source[graph.start] + slopes, taken])
+    columns = np.concatenate([network.flows[t], network.heads[t, :count]])
+    fixed = network.levels([*water._flows[t], *water._heads[t][:count]], origin)
+    free = (columns >= 0) & (weights != 0)
+    row = sparse.csr_array((weights[free], columns[free], [0, free.sum()]), shape=(1, len(origin)))
+    return Rows(row, np.array([level - weights @ fixed + 1e-10 * abs(weights).sum()]))
+
+
+def energy_cuts(network: ModelNetwork, x: Floats) -> Rows | None:
+    """Tangents to the given pipes' dissipation, at the flows of x's design."""
+    periods, (plain, curves) = _closed_periods(network), plain_pipes(network.water)
     # Darcy-Weisbach's transition is not known to keep the dissipation convex.
-    if curves is None or curves.reynolds is not None:
+    if not periods or curves is None or curves.reynolds is not None:
         return None
-    graph, count, cuts = water._graph, water._graph.junction_count, []
+    cuts = []
     for t, state in enumerate(network.simulate(x)):
-        lifts = any(law.shutoff for part in network.parts for law in part._link_laws(t))
-        given = (network.outflows[t] < 0).all() and (network.heads[t, count:] < 0).all()
-        if lifts or not given or not state.converged:
-            continue
-        flow = state.flow * plain
-        loss, slope = curves.evaluate(flow)
-        source = np.concatenate([np.zeros(count), state.period.head])
-        # Under pressure-dependent outflow the period's demand is not what a junction takes.
-        taken = network.levels(water._outflows[t], x)
-        on_flows = source[graph.end] - source[graph.start] + loss + slope * flow
-        weights = np.concatenate([on_flows, taken])
-        columns = np.concatenate([network.flows[t], network.heads[t, :count]])
-        fixed = network.levels([*water._flows[t], *water._heads[t][:count]], np.zeros(len(x)))
-        upper = (slope * flow) @ flow - weights @ fixed
-        free = (columns >= 0) & (weights != 0)
-        row = sparse.csr_array((weights[free], columns[free], [0, free.sum()]), shape=(1, len(x)))
-        cuts.append(Rows(row, np.array([upper + 1e-10 * abs(weights).sum()])))
+        if t in periods and state.converged:
+            flow = state.flow * plain
+            loss, slope = curves.evaluate(flow)
+            cuts.append(_balance(network, t, loss + slope * flow, (slope * flow) @ flow))
     return join(*cuts)
+
+
+def dissipation_limits(
+    networks: list[ModelNetwork], curves: Curves, box: Box
+) -> Dissipation | None:
+    """The balances of the networks with sized pipes, in terms of a program's curves."""
+    balances: list[Rows] = []
+    row, weight = np.zeros(len(curves), int), np.zeros(len(curves))
+    for network in (network for network in networks if network.of_kind(SizedPipesData)):
+        for t in _closed_periods(network):
+            balance = _balance(network, t)
+            columns, entries = balance.matrix.indices, balance.matrix.data
+            least = entries @ np.where(entries > 0, box.lower[columns], box.upper[columns])
+            if 0 < (most := balance.upper[0] - least) < np.inf:
+                factors = _loss_factors(network, t, curves)
+                row[factors > 0] = len(balances)
+                weight += factors / most
+                balances.append(Rows(balance.matrix / most, balance.upper / most))
+    rows = join(*balances)
+    return Dissipation(rows.matrix, rows.upper, row, weight) if rows and weight.any() else None
+
+
+def _loss_factors(network: ModelNetwork, t: int, curves: Curves) -> Floats:
+    """By curve, the metres that a unit of its value adds to a pipe's law in this period."""
+    water, translation = network.water, network.translation
+    index = {id(constraint): i for i, constraint in enumerate(translation.constraints)}
+    matrix, factors = translation.program.matrix, np.zeros(len(curves))
+    curve_of = {
+        (result, curve.argument): i
+        for i, (result, curve) in enumerate(curves.items)
+        if is_head_loss(curve.shape)
+    }
+    for name, flow in zip(water._graph.links, network.flows[t].tolist(), strict=True):
+        owner = water._link_owner[name]
+        if isinstance(owner, PipesData | SizedPipesData) and id(owner.law[name, t]) in index:
+            law = index[id(owner.law[name, t])]
+            span = slice(*matrix.indptr[law : law + 2])
+            for column, entry in zip(matrix.indices[span].tolist(), matrix.data[span], strict=True):
+                if (column, flow) in curve_of:
+                    factors[curve_of[column, flow]] = abs(entry)
+    return factors

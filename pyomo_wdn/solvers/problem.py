@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_wdn.algebra.dissipation import Dissipation
 from pyomo_wdn.algebra.domains import step_inside
 from pyomo_wdn.algebra.envelopes import Rows, join, with_rows
 from pyomo_wdn.algebra.presolve import forgives, loosen, presolve
@@ -15,7 +16,7 @@ from pyomo_wdn.algebra.translation import Translation
 from pyomo_wdn.arrays import Floats, Ints
 from pyomo_wdn.blocks.water import water_networks
 from pyomo_wdn.report.summary import Status, Stop, Summary
-from pyomo_wdn.solvers.energy import energy_cuts
+from pyomo_wdn.solvers.energy import dissipation_limits, energy_cuts
 from pyomo_wdn.solvers.networks import ModelNetwork, hints
 from pyomo_wdn.solvers.run import Outcome, Run
 from pyomo_wdn.solvers.workers import Clock
@@ -33,6 +34,7 @@ class Task:
         self.propagator = Propagator(program)
         self.networks: list[ModelNetwork] = []
         self.cuts: Rows | None = None  # implied by the rows, and of use to relaxations only
+        self.dissipation: Dissipation | None = None  # likewise
         self.scales = np.empty(0)  # of the tolerance, for each of the model's constraints
         self.exact = True  # False where rows hold only within the tolerance
         self.best: Floats | None = None
@@ -56,6 +58,7 @@ class Task:
             self.original,
             self.box,
             self.cuts,
+            self.dissipation,
             self.tolerance,
             self.scales,
             self.flows,
@@ -124,6 +127,7 @@ class Detached:
     original: Program
     box: Box
     cuts: Rows | None
+    dissipation: Dissipation | None
     tolerance: float
     scales: Floats
     flows: Ints
@@ -131,6 +135,7 @@ class Detached:
     def attach(self, clock: Clock) -> Task:
         task = Task(self.program, self.box, Run(given=clock), self.tolerance)
         task.original, task.cuts, task.scales = self.original, self.cuts, self.scales
+        task.dissipation = self.dissipation
         return task
 
 
@@ -182,6 +187,7 @@ class Problem(Task):
         x = np.where(self.program.depth == 0, np.clip(0.0, self.box.lower, self.box.upper), 0.0)
         if self.exact:
             self.cuts = join(*(energy_cuts(network, x) for network in self.networks))
+            self.dissipation = dissipation_limits(self.networks, self.program.curves, self.box)
 
     def _derive_bounds(self) -> bool:
         """Propagation and the networks' implied bounds feed each other."""

@@ -1,6 +1,6 @@
 """The work on one box: relax it, tighten it, and choose how to split it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -19,6 +19,8 @@ SEGMENTS = 2  # of each arc's outline
 CUT_ROUNDS = 20
 LOOKAHEAD = 4  # untried splits whose sides are solved before one is chosen
 OBBT_WORK = 2e5  # columns tightened in one round, times the LP's rows
+POWER_PAYS = 0.04  # the share of the gap that limits on power must close, for their larger LP
+POWER_FLOWS = 9  # with fewer, splitting the flows closes the same gap sooner
 
 
 @dataclass
@@ -69,6 +71,7 @@ class Bounding:
             self.task.run,
         )
         self.relaxation = Relaxation(self.task.relaxed_program(), backend, SEGMENTS)
+        self._dissipating: Relaxation | None = None
         self.branching = Branching(self.program, self.propagator.chains, self.task.box)
         self.blends = not self.program.curves.arc_exclusive.all()
         self.takes_tangents = not self.program.curves.optional.all()
@@ -79,7 +82,7 @@ class Bounding:
         for _ in range(CUT_ROUNDS):
             if not self.propagator.tighten(box, target.use(), ROUNDS):
                 return Relaxed(np.inf, start)
-            lp = self.relaxation.over(box.copy(), start)
+            lp = self._relaxation(start).over(box.copy(), start)
             if self.blends:  # their vertices lie so far out that unbounded weights diverge
                 lp.lp.implied = 0
             relaxed = lp.solve(self.run.remaining, target.cutoff)
@@ -97,9 +100,30 @@ class Bounding:
             if bound == -np.inf:
                 cuts = join(cuts, self._tangents_at_best(lp.box))
             bound, start = relaxed.bound, relaxed.start
-            start = Start(join(start.cuts, cuts), start.columns, start.rows)
+            start = replace(start, cuts=join(start.cuts, cuts))
         relaxed.bound = max(relaxed.bound, bound)
         return relaxed
+
+    def limit_dissipation(self, box: Box, relaxed: Relaxed) -> tuple[Relaxed, float]:
+        """Try the limits on power: the LP that the node's subtree keeps, and the better bound."""
+        if self.task.dissipation is None or len(self.arguments(box)) < POWER_FLOWS:
+            return relaxed, relaxed.bound
+        found = self.relax(box, Start(relaxed.start.cuts, dissipates=True))
+        pays = found.bound - relaxed.bound >= POWER_PAYS * self.target.gap(relaxed.bound)
+        return found if pays else relaxed, max(found.bound, relaxed.bound)
+
+    def _relaxation(self, start: Start) -> Relaxation:
+        """The one that a start belongs to."""
+        if not start.dissipates:
+            return self.relaxation
+        if self._dissipating is None:
+            program, backend = self.relaxation.program, self.relaxation.backend
+            self._dissipating = Relaxation(program, backend, SEGMENTS, self.task.dissipation)
+        return self._dissipating
+
+    @property
+    def solves(self) -> int:
+        return self.relaxation.solves + (self._dissipating.solves if self._dissipating else 0)
 
     def _tangents_at_best(self, box: Box) -> Rows | None:
         """On a convex part, these give at once the bound that other cuts only approach."""
@@ -123,7 +147,7 @@ class Bounding:
         if len(columns) > most:
             columns = columns[np.argsort(-self.errors_by_chain(box, relaxed)[columns])[:most]]
         if not tighten_by_optimisation(
-            self.relaxation, box, relaxed.start, cutoff, columns, self.run, until
+            self._relaxation(relaxed.start), box, relaxed.start, cutoff, columns, self.run, until
         ):
             return Relaxed(np.inf, relaxed.start)
         return self.relax(box, relaxed.start)

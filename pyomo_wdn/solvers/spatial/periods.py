@@ -84,6 +84,9 @@ class Separated:
         for part in self.parts:
             # A tenth of the tolerance leaves room for the rounding of putting parts together.
             own = Task(part.program, Box.around(part.program), task.run, task.tolerance / 10)
+            # A limit may be a source's head, which does not widen the model's own tolerance.
+            limits = abs(np.array([part.program.row_lower, part.program.row_upper])).min(axis=0)
+            own.scales = 5 * np.maximum(1, limits / 1e3)
             if task.best is not None:
                 own.offer(task.best[part.copies[0]])
             self.searches.append(self._nested(Target(own, 0.0, 0.0, finest=1e-10)))

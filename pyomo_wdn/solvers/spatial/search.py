@@ -79,7 +79,7 @@ class Search:
 
     @property
     def solves(self) -> int:
-        return self.bounding.relaxation.solves + self._nested_solves + self._lent_solves
+        return self.bounding.solves + self._nested_solves + self._lent_solves
 
     @cached_property
     def by_period(self) -> ByPeriod | None:
@@ -135,6 +135,9 @@ class Search:
             relaxed = self.bounding.relax(box, relaxed.start)
         if self._is_open(relaxed) and self._should_tighten(node, box, relaxed):
             relaxed = self._tighten(node, box, relaxed)
+        if self._is_open(relaxed) and node.depth == 0:
+            relaxed, bound = self.bounding.limit_dissipation(box, relaxed)
+            self.current = max(self.current, bound)
         if self.current >= self.target.cutoff:
             return self._close(self.current)
         sides = self.bounding.split(box, relaxed, self.current)
