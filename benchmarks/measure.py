@@ -6,7 +6,9 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
+from math import isnan, nan
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -23,6 +25,7 @@ SCIP = {
     "nlpi/ipopt/optfile": str(Path(__file__).with_name("ipopt.opt")),
 }
 PATIENCE = 900.0  # seconds, beyond which a job has hung
+OVERTIME = 120.0  # seconds past its limit, for a peer
 
 
 @dataclass
@@ -61,12 +64,13 @@ class Measured:
             "none" if v is None else f"{v:,.{digits}f}" for v in (self.objective, self.bound)
         ]
         gap = f"{self.gap:.2%}" if self.gap < float("inf") else ""
-        return [*figures, gap, f"{self.seconds:.2f}", f"{self.megabytes:.0f}"]
+        memory = "" if isnan(self.megabytes) else f"{self.megabytes:.0f}"
+        return [*figures, gap, f"{self.seconds:.2f}", memory]
 
 
 def peak_megabytes() -> float:
     if sys.platform == "win32":
-        return float("nan")
+        return nan
     if sys.platform == "linux":  # getrusage would count the memory of the parent before the fork
         with open("/proc/self/status") as status:
             return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e3
@@ -107,7 +111,7 @@ def _quietly(job: Callable[..., Any], arguments: Sequence[Any]) -> Any:
     return job(*arguments)
 
 
-def alone(job: Callable[..., Any], *arguments: Any) -> Any:
+def alone(job: Callable[..., Any], *arguments: Any, patience: float = PATIENCE) -> Any:
     """The result of a module-level function, run in a new process while this one waits."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     print(
@@ -115,12 +119,22 @@ def alone(job: Callable[..., Any], *arguments: Any) -> Any:
     )
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         future = pool.submit(_quietly, job, arguments)
-        if not wait([future], PATIENCE).done:
+        if not wait([future], patience).done:
             for process in multiprocessing.active_children():
                 process.kill()
         found = future.result()
     print(f": {', '.join(found.cells(3))}" if isinstance(found, Measured) else "", file=sys.stderr)
     return found
+
+
+def peer(job: Callable[..., Measured], *arguments: Any, limit: float) -> Measured:
+    """A job whose last argument is its time limit. If it crashes or hangs, that is its result."""
+    started = perf_counter()
+    try:
+        return alone(job, *arguments, limit, patience=limit + OVERTIME)
+    except BrokenProcessPool:
+        print(": no answer", file=sys.stderr)
+        return Measured(perf_counter() - started, megabytes=nan, note="crashed or hung")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -162,8 +162,10 @@ def run(data: Path) -> str:
         rows.append(_row("", "NSGA-II", alone(nsga2, data, case, 2, we.seconds), we))
         we = alone(ours, data, case, 3, EPSILON)
         rows.append(_row(f"{case}, 3 objectives", "wdn.pareto", we, we))
+        rows.append(_row("", "NSGA-II", alone(nsga2, data, case, 3, we.seconds), we))
     we = alone(ours, data, "pescara", 2, 0.05, 150.0)
     rows.append(_row("pescara, 2 objectives, ε = 0.05", "wdn.pareto", we, we))
+    rows.append(_row("", "NSGA-II", alone(nsga2, data, "pescara", 2, we.seconds), we))
     header = [
         "Case",
         "Method",

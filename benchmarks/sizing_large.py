@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 
 import pyomo_wdn as wdn
 from benchmarks import peers
-from benchmarks.measure import Measured, alone, peak_megabytes, solve, table
+from benchmarks.measure import Measured, alone, peak_megabytes, peer, solve, table
 from pyomo_wdn.hydraulics import Simulator
 from pyomo_wdn.io.tables import read_ids
 from pyomo_wdn.solvers.networks import with_curves
@@ -210,7 +210,7 @@ def run(data: Path, seconds: float = LIMIT) -> str:
         we = alone(ours, data, name, min(case.limit, seconds))
         limit = max(we.seconds, AFTER_PROOF) if we.proven else min(case.limit, seconds)
         towns.append(_row(name, "wdn.global", we, _on_the_way(we)))
-        towns.append(_row("", "SCIP", alone(scip, data, name, case.form, limit)))
+        towns.append(_row("", "SCIP", peer(scip, data, name, case.form, limit=limit)))
         towns.append(_row("", "pymoo's GA", alone(genetic, data, name, limit)))
     header = ["Case", "Solver", "Cost", "Bound", "Gap", "Seconds", "MB", "EPANET"]
     return f"{table([*header, 'Times faster'], proofs)}\n\n{table([*header, 'Designs'], towns)}"

@@ -1,4 +1,4 @@
-"""Valve placement for the least average zone pressure, beside SCIP, and on L-TOWN."""
+"""Valve placement for the least average zone pressure, beside SCIP."""
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 
 import pyomo_wdn as wdn
 from benchmarks import peers
-from benchmarks.measure import Measured, alone, solve, table
+from benchmarks.measure import Measured, alone, peer, solve, table
 
 LIMIT = 60.0
 CASES = {
@@ -29,23 +29,24 @@ HEADER = [
 ]
 
 
-def ours(data: Path, case: str, count: int, limit: float) -> Measured:
+def blocks(data: Path, case: str, count: int, solver: str, limit: float) -> Measured:
     path, limits = CASES[case]
     model = wdn.problems.valve_placement(wdn.read_inp(data / path), count, **limits)
-    found = solve(model, "wdn.global", limit, verify=True)
+    found = solve(model, solver, limit, verify=True)
     found.note = ", ".join(
         name for name, z in model.valves.installed.items() if (z.value or 0) > 0.5
     )
     return found
 
 
-def scip(data: Path, case: str, count: int) -> Measured:
+def scip(data: Path, case: str, count: int, limit: float) -> Measured:
     path, limits = CASES[case]
     plain = peers.Plain(wdn.read_inp(data / path), **limits)
-    model = peers.control(plain, plain.network.pipes)
-    model.rows.add(sum(model.facing.values()) <= count)
+    model = peers.control(plain, plain.network.pipes if count else [])
+    if count:
+        model.rows.add(sum(model.facing.values()) <= count)
     model.pressure = pyo.Objective(expr=peers.zone_pressure(plain))
-    found = solve(model, "scip_direct", LIMIT)
+    found = solve(model, "scip_direct", limit)
     found.note = ", ".join(name for (name, _), z in model.facing.items() if (z.value or 0) > 0.5)
     return found
 
@@ -59,10 +60,13 @@ def run(data: Path) -> str:
     rows = []
     for case in ("pescara", "net25"):
         for count in range(4):
-            we = alone(ours, data, case, count, LIMIT)
-            they = alone(scip, data, case, count) if count else None
-            rows.append(_row(case, count, "wdn.global", we, we.times_faster(they) if they else ""))
-            rows += [_row("", count, "SCIP", they)] if they else []
+            we = alone(blocks, data, case, count, "wdn.global", LIMIT)
+            they = peer(scip, data, case, count, limit=LIMIT)
+            rows.append(_row(case, count, "wdn.global", we, we.times_faster(they)))
+            rows.append(_row("", count, "SCIP", they))
     for count, limit in ((0, 45.0), (2, 180.0)):
-        rows.append(_row("L-TOWN", count, "wdn.global", alone(ours, data, "L-TOWN", count, limit)))
+        we = alone(blocks, data, "L-TOWN", count, "wdn.global", limit)
+        they = peer(blocks, data, "L-TOWN", count, "scip_direct", limit=limit)
+        rows.append(_row("L-TOWN", count, "wdn.global", we, we.times_faster(they)))
+        rows.append(_row("", count, "SCIP, our blocks", they))
     return table(HEADER, rows)
