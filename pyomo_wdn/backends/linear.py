@@ -1,6 +1,7 @@
 """What the solvers ask of an LP backend, and the bound that any answer of one proves."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, Protocol
 
 import numpy as np
@@ -26,8 +27,9 @@ class LinearProgram:
     row_upper: Floats
     implied: int = 0
 
-    def __post_init__(self) -> None:
-        self._transpose = self.matrix.T
+    @cached_property
+    def _transpose(self) -> sparse.csr_array:
+        return self.matrix.T
 
     @property
     def needed_upper(self) -> Floats:

@@ -94,8 +94,8 @@ class Stages:
         span = np.concatenate([abs(self.rows) @ self.unit, self.unit[defined]])
         self.row_scale = 1 / np.where(span > 0, span, 1.0)
         touched = np.concatenate([abs(self.rows) @ (outer | terms) > 0, zeros == 0])
-        slack = sparse.identity(len(span), format="csc")[:, np.flatnonzero(touched)]
-        self.slack = sparse.hstack([slack, -slack], "csc")
+        self._set_pattern(np.flatnonzero(touched))
+        self._by_term = program.sums.matrix.T
 
     def _set_outer(self, rows: Ints, box: Box) -> None:
         program, outer = self.program, self.outer
@@ -118,26 +118,36 @@ class Stages:
     def loops_of(self, x: Floats) -> Floats:
         return np.asarray(self._inverse @ (np.nan_to_num(x[self.outer]) - self.origin))
 
-    def _term_rows(self, x: Floats) -> sparse.csr_array:
-        """Each term that holds an inner variable, as a row that is zero."""
-        curves, products = self.program.curves, self.products
-        arcs = np.flatnonzero(~self.known[curves.arc_result])
-        count, by_left = len(self.curves), self.known[products.left]
-        own = np.arange(count + len(products))
-        entries = (
-            -np.ones(len(own)),
-            curves.derivative(x[curves.arc_argument], 0)[arcs],
-            x[np.where(by_left, products.left, products.right)],
+    def _set_pattern(self, slack: Ints) -> None:
+        """Where the entries lie, which no flow changes. `slack` are the rows that may be broken.
+
+        After `rows` comes a row that is zero for each term that holds an inner variable.
+        """
+        curves, products, given = self.program.curves, self.products, self.rows.tocoo()
+        self._arcs = arcs = np.flatnonzero(~self.known[curves.arc_result])
+        self._factor, self._other = np.where(
+            self.known[products.left],
+            [products.left, products.right],
+            [products.right, products.left],
         )
-        rows = own, np.searchsorted(self.curves, curves.arc_curve[arcs]), own[count:]
-        columns = (
-            curves.result[self.curves],
-            products.result,
-            curves.arc_choice[arcs],
-            np.where(by_left, products.right, products.left),
-        )
-        where = np.concatenate(rows), np.concatenate(columns)
-        return sparse.csr_array((np.concatenate(entries), where), shape=(len(own), len(x)))
+        count, first = len(self.curves), given.shape[0]
+        own = first + np.arange(count + len(products))
+        of_arcs = first + np.searchsorted(self.curves, curves.arc_curve[arcs])
+        self._row = np.concatenate([given.row, own, of_arcs, own[count:]])
+        results = curves.result[self.curves], products.result
+        self._column = np.concatenate([given.col, *results, curves.arc_choice[arcs], self._other])
+        self._constant = np.concatenate([given.data, -np.ones(len(own))])
+
+        # The LP has the inner columns, then a slack each way.
+        self._inside = ~self.known[self._column]
+        height, width = len(self.lower), len(self.inner) + 2 * len(slack)
+        columns = np.searchsorted(self.inner, self._column[self._inside])
+        columns = np.concatenate([columns, np.arange(len(self.inner), width)])
+        rows = np.concatenate([self._row[self._inside], slack, slack])
+        places, self._place = np.unique(columns * height + rows, return_inverse=True)
+        starts = np.searchsorted(places, np.arange(width + 1) * height)
+        self._pattern = (places % height).astype(np.int32), starts.astype(np.int32)
+        self._slack = np.repeat([1.0, -1.0], len(slack))
 
     def solve(self, loops: Floats, seconds: float) -> Trial | None:
         """None where a term is undefined, or the LP has no optimum."""
@@ -145,15 +155,17 @@ class Stages:
         x = self.fixed.copy()
         x[self.outer] = self.origin + self.basis @ loops
         x = np.where(self.known, program.lift(x), 0.0)
-        matrix = sparse.csr_array(sparse.vstack([self.rows, self._term_rows(x)], "csr"))
-        if not np.isfinite(x.sum() + matrix.data.sum()):
+        values = program.curves.derivative(x[program.curves.arc_argument], 0)[self._arcs]
+        entries = np.concatenate([self._constant, values, x[self._factor]])
+        if not np.isfinite(x.sum() + entries.sum()):
             return None
-        matrix.data *= np.repeat(self.row_scale, np.diff(matrix.indptr))
-        level, unit, extra = matrix @ x, self.unit[inner], self.slack.shape[1]
-        part = matrix.tocsc()[:, inner]
-        part.data *= np.repeat(unit, np.diff(part.indptr))
+        entries *= self.row_scale[self._row]
+        level = np.bincount(self._row, entries * x[self._column], len(self.lower))
+        unit, extra = self.unit[inner], len(self._slack)
+        scaled = np.concatenate([(entries * self.unit[self._column])[self._inside], self._slack])
+        data = np.bincount(self._place, scaled).astype(float)
         lp = LinearProgram(
-            sparse.csc_array(sparse.hstack([part, self.slack], "csc")),
+            sparse.csc_array((data, *self._pattern), shape=(len(level), len(inner) + extra)),
             np.concatenate([program.lower[inner] / unit, np.zeros(extra)]),
             np.concatenate([program.upper[inner] / unit, np.full(extra, np.inf)]),
             self.lower * self.row_scale - level,
@@ -173,9 +185,8 @@ class Stages:
                 return None
             self._basic, duals = self.backend.basis(), answer.duals / 1e3
             x[inner], breach = answer.point[: len(inner)] * unit, answer.point[len(inner) :].sum()
-        slope = self._slope(
-            x, cost - matrix.T @ duals, (duals * self.row_scale)[self.rows.shape[0] :]
-        )
+        reduced = cost - np.bincount(self._column, entries * duals[self._row], len(x))
+        slope = self._slope(x, reduced, (duals * self.row_scale)[self.rows.shape[0] :])
         value = float(cost @ x) + self.penalty * breach
         return Trial(loops, value, slope[self.outer] @ self.basis, breach, x)
 
@@ -186,13 +197,11 @@ class Stages:
         rate = curves.weights(x) * curves.derivative(x[curves.arc_argument], 1)
         rate = np.bincount(curves.arc_curve, np.clip(np.nan_to_num(rate), -1e12, 1e12), len(curves))
         np.add.at(slope, curves.argument[self.curves], -duals[:count] * rate[self.curves])
-        left, right = self.products.left, self.products.right
-        factor, other = np.where(self.known[left], [left, right], [right, left])
-        np.add.at(slope, factor, -duals[count:] * x[other])
+        np.add.at(slope, self._factor, -duals[count:] * x[self._other])
         left, right, quotient = products.left, products.right, products.quotient
         for depth in range(program.depth.max(initial=0), 0, -1):
             pull = np.where(self.known & (program.depth == depth), slope, 0.0)
-            slope = slope + sums.matrix.T @ pull[sums.column]
+            slope = slope + self._by_term @ pull[sums.column]
             np.add.at(slope, curves.argument, pull[curves.result] * rate)
             if (pull[curves.result] * curves.optional).any():
                 values = pull[curves.arc_result] * curves.derivative(x[curves.arc_argument], 0)
