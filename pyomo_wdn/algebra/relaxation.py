@@ -31,6 +31,9 @@ class Start:
     own: Bools | None = None  # of the rows that were given for that LP only
     dissipates: bool = False  # the basis is that of an LP with limits on dissipation
 
+    def without_basis(self) -> "Start":
+        return Start(self.cuts, dissipates=self.dissipates)
+
 
 @dataclass
 class Relaxed:
@@ -340,10 +343,10 @@ class BoxRelaxation:
         bound = np.inf if bound > most else bound + offset
         if other is None and bound == -np.inf and np.isinf(self.lp.upper - self.lp.lower).any():
             return self._without_bound(seconds - (perf_counter() - started))
+        start = self.start.without_basis()
         if answer.status != "optimal":
-            return Relaxed(bound, Start(self.start.cuts, dissipates=self.start.dissipates))
+            return Relaxed(bound, start)
         first, last = r.matrix.shape[0], r.matrix.shape[0] + 4 * len(program.products)
-        start = Start(self.start.cuts)
         if self.lp.matrix.nnz and (basis := r.backend.basis()) is not None:
             columns = np.zeros(len(r.kept) + len(r.outlines.arc), bool)
             rows = np.ones(self.rows.shape[0], bool)
@@ -368,7 +371,7 @@ class BoxRelaxation:
 
     def _without_bound(self, seconds: float) -> Relaxed:
         """The duals prove nothing, so look for a point and for a ray."""
-        r, start = self.relaxation, Start(self.start.cuts)
+        r, start = self.relaxation, self.start.without_basis()
         bound, answer, _ = self._solve(np.zeros(len(r.cost)), seconds / 2)
         if answer.status != "optimal":
             return Relaxed(np.inf if bound == np.inf else -np.inf, start)
