@@ -54,14 +54,6 @@ class Front(Result):
         return {name: (low, high) for name, (low, high) in zip(self.objectives, ends, strict=True)}
 
     @property
-    def points(self) -> "pandas.DataFrame":
-        """A row for each point, and a column for each objective."""
-        import pandas
-
-        table = pandas.DataFrame(self._points * self._signs + 0.0, columns=self.objectives)
-        return table.rename_axis("point")
-
-    @property
     def lower_bounding_set(self) -> "pandas.DataFrame":
         """Rows of Σ weight · objective ≥ level. Each solution meets those of some polyhedron."""
         import pandas
