@@ -7,6 +7,8 @@ heads to the flows far better than the pipes' separate envelopes do. A sized pip
 tangent, so its power goes with the vertices of its hull.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
@@ -91,12 +93,11 @@ def dissipation_limits(
     balances: list[Rows] = []
     row, weight = np.zeros(len(curves), int), np.zeros(len(curves))
     for network in (network for network in networks if network.of_kind(SizedPipesData)):
-        for t in _closed_periods(network):
+        for t, factors in _loss_factors(network, curves):
             balance = _balance(network, t)
             columns, entries = balance.matrix.indices, balance.matrix.data
             least = entries @ np.where(entries > 0, box.lower[columns], box.upper[columns])
             if 0 < (most := balance.upper[0] - least) < np.inf:
-                factors = _loss_factors(network, t, curves)
                 row[factors > 0] = len(balances)
                 weight += factors / most
                 balances.append(Rows(balance.matrix / most, balance.upper / most))
@@ -104,22 +105,23 @@ def dissipation_limits(
     return Dissipation(rows.matrix, rows.upper, row, weight) if rows and weight.any() else None
 
 
-def _loss_factors(network: ModelNetwork, t: int, curves: Curves) -> Floats:
-    """By curve, the metres that a unit of its value adds to a pipe's law in this period."""
-    water, translation = network.water, network.translation
-    index = {id(constraint): i for i, constraint in enumerate(translation.constraints)}
-    matrix, factors = translation.program.matrix, np.zeros(len(curves))
+def _loss_factors(network: ModelNetwork, curves: Curves) -> Iterator[tuple[int, Floats]]:
+    """Each closed period, with the metres that a unit of each curve's value adds to a law."""
+    water, matrix = network.water, network.translation.program.matrix
+    index = {id(constraint): i for i, constraint in enumerate(network.translation.constraints)}
     curve_of = {
         (result, curve.argument): i
         for i, (result, curve) in enumerate(curves.items)
         if is_head_loss(curve.shape)
     }
-    for name, flow in zip(water._graph.links, network.flows[t].tolist(), strict=True):
-        owner = water._link_owner[name]
-        if isinstance(owner, PipesData | SizedPipesData) and id(owner.law[name, t]) in index:
-            law = index[id(owner.law[name, t])]
-            span = slice(*matrix.indptr[law : law + 2])
-            for column, entry in zip(matrix.indices[span].tolist(), matrix.data[span], strict=True):
-                if (column, flow) in curve_of:
-                    factors[curve_of[column, flow]] = abs(entry)
-    return factors
+    for t in _closed_periods(network):
+        factors = np.zeros(len(curves))
+        for name, flow in zip(water._graph.links, network.flows[t].tolist(), strict=True):
+            owner = water._link_owner[name]
+            if isinstance(owner, PipesData | SizedPipesData) and id(owner.law[name, t]) in index:
+                law = index[id(owner.law[name, t])]
+                span = slice(*matrix.indptr[law : law + 2])
+                for column, entry in zip(matrix.indices[span], matrix.data[span], strict=True):
+                    if (column, flow) in curve_of:
+                        factors[curve_of[column, flow]] = abs(entry)
+        yield t, factors
