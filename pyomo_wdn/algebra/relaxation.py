@@ -300,7 +300,8 @@ class BoxRelaxation:
             return self._solve_box(base, direction, size)
         deadline = perf_counter() + seconds
         for afresh in (False, True):
-            if afresh and lp.is_refuted_by_slacks(deadline - perf_counter()):
+            left = deadline - perf_counter()
+            if afresh and left > 0 and lp.is_refuted_by_slacks(left):
                 return np.inf, Answer("infeasible", direction, direction), direction
             if (seconds := deadline - perf_counter()) <= 0:
                 break

@@ -83,6 +83,8 @@ class Translation:
         self._reader = Reader(self._columns, self._visit, self._hints)
         with PauseGC():
             self.program = self._read()
+        # On a large model, these take several times the memory of the program.
+        del self._reader, self._columns, self._hints, self._bounds
         self.variable_columns = self.columns(self.variables)
 
     def _visit(self, variable: Any) -> int | None:

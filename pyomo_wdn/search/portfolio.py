@@ -104,7 +104,8 @@ class Portfolio:
             return not method.finished
         each = tuning.LP_SECONDS + tuning.ROW_SECONDS * self.problem.program.matrix.shape[0]
         allowed = each * max(tree.solves if tree else 0, tuning.ROOT_SOLVES) + method.head_start
-        if tree and tree.nodes:
+        # A large LP takes much time and memory, so even the first one waits for a better bound.
+        if tree and (tree.nodes or (self.problem.is_large and method.bound > tree.bound)):
             allowed *= method.lead(tree.bound)
         return self._seconds(method) < allowed
 

@@ -7,6 +7,7 @@ one or two changes that a simulation confirms.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -51,11 +52,28 @@ def _violation(slack: Floats) -> Floats:
     return np.maximum(-slack, 0).sum(axis=-1)
 
 
+def _arrays(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
+    """With one type of index, since SciPy chooses its own by the matrix's size."""
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+
+
+def _load_kernels() -> Any:
+    from pyomo_wdn.heuristics.sizing import kernels
+
+    one, first = np.ones((1, 1)), np.zeros(1, np.int64)
+    matrix = _arrays(sparse.csr_array(one))
+    kernels.scale_rows(one, first, one[0], one)
+    kernels.limits_at_risk(matrix, one, matrix, one[0])
+    return kernels
+
+
 class Resizing:
     def __init__(self, problem: Task, network: ModelNetwork, parts: list[SizeOptions]) -> None:
         assert network.simulator is not None
         self.problem, self.network, self.simulator = problem, network, network.simulator
         self.simulations = 0
+        with problem.run.paused():
+            self._kernels = _load_kernels()
         self._seen: set[bytes] = set()
         box = problem.box
         self.links = np.concatenate([part.links for part in parts])
@@ -198,8 +216,12 @@ class Resizing:
         unit = np.zeros((len(links), self.network.flows.shape[1]))
         unit[np.arange(len(links)), links] = 1.0
         before, after, links = self.curves.take(old), self.curves.take(new), links[pipes]
-        rises, gains = [], []
-        for state in design.states:
+        change = np.empty((len(design.state), len(new)))
+        rises, gains = (
+            np.split(part, len(design.states))
+            for part in np.split(change, [self.network.heads.size])
+        )
+        for state, rise, gain in zip(design.states, rises, gains, strict=True):
             heads, flows = self.simulator.sensitivity(state, unit)
             self.simulations += 1 + len(unit) // 12
             # The extra loss that makes the old pipe act as the new one, the rest being linear.
@@ -212,18 +234,17 @@ class Resizing:
                 extra -= error / (1 + (slope - target_slope) * give)
             extra = np.where(self.absent[new], -flow / np.minimum(give, -1e-12), extra)
             extra = np.nan_to_num(extra, posinf=0.0, neginf=0.0)
-            rises.append(heads.T[:, pipes] * extra)
-            gains.append(flows.T[:, pipes] * extra)
-        change = np.vstack([*rises, *gains])
+            self._kernels.scale_rows(heads, pipes, extra, rise)
+            self._kernels.scale_rows(flows, pipes, extra, gain)
         for move in np.flatnonzero(self.absent[old]):  # what is not there has no sensitivity
             trial = self.simulate(self._changed(design, new[[move]]), design)
             change[:, move] = trial.state - design.state if trial else 0.0
-        used = self.on_state @ change
-        direct = (self.on_choice[new] - self.on_choice[old]).tocoo()
-        used[direct.col, direct.row] += direct.data
-        at_risk = np.flatnonzero(np.maximum(used, 0).sum(axis=1) >= design.slack)
+        direct = _arrays((self.on_choice[new] - self.on_choice[old]).T.tocsr())
+        at_risk, effect = self._kernels.limits_at_risk(
+            _arrays(self.on_state), change, direct, design.slack
+        )
         cost = self.state_cost @ change + self.choice_cost[new] - self.choice_cost[old]
-        return _Moves(new, cost, np.ascontiguousarray(-used[at_risk].T), design.slack[at_risk])
+        return _Moves(new, cost, effect, design.slack[at_risk])
 
     def _changed(self, design: SizedDesign, options: Ints) -> Ints:
         sizes = design.sizes.copy()
