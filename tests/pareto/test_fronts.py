@@ -191,7 +191,10 @@ def test_objectives_that_agree_give_one_point():
 
 
 @pytest.mark.parametrize("how", ["node limit", "interrupted"])
-def test_an_early_stop_gives_an_honest_gap(how, monkeypatch):
+def test_an_early_stop_gives_an_honest_gap(how, monkeypatch, request):
+    # A process that is started in the background ignores Ctrl-C.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     m, attainable = disconnected()
     step = FrontTree.step
     if how == "interrupted":
